@@ -1,0 +1,1 @@
+"""The mathematics of Optimal Filtering. No Beam, no I/O."""

@@ -1,0 +1,1 @@
+"""Jobs, runners, stored state and the command line."""
