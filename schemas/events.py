@@ -24,12 +24,15 @@ class ReadOptions:
         The length of a record once `samples` is applied. None takes it from the data.
     extras
         Which of ``run``, ``event_id`` and ``timestamp`` to read where a file has them.
+    record_length
+        The length of a record as stored; any other is ``wrong_length``. `reading.plan` sets it.
     """
 
     samples: tuple[int | None, int | None, int | None] | None = None
     columns: tuple[tuple[str, str], ...] = ()
     n_samples: int | None = None
     extras: tuple[str, ...] = ()
+    record_length: int | None = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,23 @@
+"""The limits on input, each well above real use. Past one of them ofcal refuses at once."""
+
+#: Samples in a record once ``--samples`` is applied.
+MIN_SAMPLES = 3
+MAX_SAMPLES = 64
+#: Samples in a record as it is stored.
+MAX_RECORD_LENGTH = 1 << 20
+#: Distinct (cell_id, gain, phase) keys, and so rows of conditions.
+MAX_CELLS = 50_000_000
+#: Numbers in one column of conditions, such as rows × N² for the covariance.
+MAX_CONDITION_VALUES = 1 << 30
+#: Bins of a Q² histogram.
+MAX_HISTOGRAM_BINS = 4096
+#: Bytes of a TOML configuration.
+MAX_CONFIG_BYTES = 1 << 20
+#: Bytes of CSV conditions, once decompressed.
+MAX_CSV_CONDITIONS_BYTES = 1 << 30
+#: Bytes of JSON conditions or of a pulse table, once decompressed: they are parsed in one go.
+MAX_TEXT_BYTES = 256 << 20
+#: Characters in one line of a CSV file.
+MAX_LINE_LENGTH = 16 << 20
+#: Samples in one stored row, where a row is a whole event with lists of cells.
+MAX_EVENT_VALUES = 1 << 26

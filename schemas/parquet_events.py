@@ -1,0 +1,129 @@
+"""Events from Parquet files."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .columns import partitions
+from .decode import batch_rows, check_record_length, decode_at, record_lengths
+from .errors import InputError
+from .events import EventBatch, ReadOptions
+from .formats import PIECE_VALUES, Piece, Survey
+from .layout import Layout, layout_of
+from .limits import MAX_EVENT_VALUES
+
+#: The most samples that planning decodes from one file to find the common record length.
+_SCAN_VALUES = 50_000_000
+
+
+def open_parquet(source: pa.NativeFile) -> pq.ParquetFile:
+    """Open a file so that it is read page by page, however large its row groups are."""
+    return pq.ParquetFile(
+        source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+    )
+
+
+def leaves(file: pq.ParquetFile, names: list[str]) -> list[int]:
+    """Return the positions of the stored columns under these top-level names."""
+    wanted = set(names)
+    return [i for i, path in enumerate(file.reader.column_paths) if path[0] in wanted]
+
+
+def _sizes(file: pq.ParquetFile, layout: Layout, groups: range) -> list[tuple[int, int]]:
+    """Return the rows and the stored samples of each row group."""
+    columns = leaves(file, [layout.samples[0][0]])
+    sizes = []
+    for group in map(file.metadata.row_group, groups):
+        values = max(group.column(i).num_values for i in columns) * len(layout.samples)
+        each = values / max(group.num_rows, 1)
+        if not layout.nested:
+            check_record_length(each)
+        elif each > MAX_EVENT_VALUES:
+            raise InputError(
+                f"its rows hold {each:,.0f} samples each, past the limit of {MAX_EVENT_VALUES:,}. "
+                "Write one row for each cell and event."
+            )
+        sizes.append((group.num_rows, values))
+    return sizes
+
+
+def _batches(
+    file: pq.ParquetFile, group: list[int], columns: list[str], rows: int
+) -> Iterator[pa.RecordBatch]:
+    return file.reader.iter_batches(rows, group, leaves(file, columns), use_threads=False)
+
+
+def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> Survey:
+    """Cut a file into pieces. `seen` holds record lengths that other files have confirmed."""
+    file = open_parquet(source)
+    if not file.metadata.num_rows:
+        return Survey()
+    layout = layout_of(file.schema_arrow, options, tuple(partitions(path)))
+    sizes = _sizes(file, layout, range(file.num_row_groups))
+    lengths = _lengths(file, layout, options, sizes, seen)
+    length = max(lengths, key=lengths.__getitem__, default=1) or 1
+    pieces, start, rows, values = [], 0, 0, 0
+    for i, (group_rows, group_values) in enumerate(sizes):
+        rows, values = rows + group_rows, values + group_values
+        if i + 1 == len(sizes) or values + sizes[i + 1][1] > PIECE_VALUES:
+            if rows:
+                count = max(values // length, 1) if layout.nested else rows
+                pieces.append(Piece(path, count, "parquet", start, i + 1, source.size()))
+            start, rows, values = i + 1, 0, 0
+    return Survey(layout, pieces, lengths)
+
+
+def _lengths(
+    file: pq.ParquetFile,
+    layout: Layout,
+    options: ReadOptions,
+    sizes: list[tuple[int, int]],
+    seen: set[int],
+) -> Counter[int]:
+    """Estimate how many records have each length, decoding as little as will do."""
+    rows, values = map(sum, zip(*sizes, strict=True))
+    if layout.fixed_length is not None:
+        return Counter({layout.fixed_length: values // max(layout.fixed_length, 1)})
+    mean = values / max(rows, 1)
+    simple = not layout.nested and "n_samples" not in layout.scalars
+    if simple and mean in seen:
+        return Counter({int(mean): rows})
+    groups = list(range(len(sizes)))
+    groups = [group for offset in range(8) for group in groups[offset::8]]  # Spread over the file.
+    counts: Counter[int] = Counter()
+    scanned = 0
+    for data in _batches(file, groups, layout.stored(options), max(batch_rows(mean) // 32, 1)):
+        counts += record_lengths(data, layout)
+        scanned += data.num_rows
+        # The footer's mean length shows whether the rows so far are typical of the file.
+        common = max(counts, key=counts.__getitem__, default=0)
+        typical = abs(common - mean) < 0.25 if simple else counts.total() > 100_000
+        if typical or scanned * mean > _SCAN_VALUES:
+            break
+    if simple and len(counts) == 1:
+        seen.update(counts)
+    return Counter({length: count * rows // scanned for length, count in counts.items()})
+
+
+def read(source: pa.NativeFile, piece: Piece, options: ReadOptions) -> Iterator[EventBatch]:
+    file = open_parquet(source)
+    folders = partitions(piece.path)
+    layout = layout_of(file.schema_arrow, options, tuple(folders))
+    groups = range(piece.start, piece.stop)
+    if piece.stop > file.num_row_groups:
+        raise InputError("it has changed since the job began. Run again once it is complete.")
+    sizes = _sizes(file, layout, groups)
+    rows = batch_rows(max(values / max(rows, 1) for rows, values in sizes))
+    first = row = sum(file.metadata.row_group(i).num_rows for i in range(piece.start))
+    for data in _batches(file, list(groups), layout.stored(options), rows):
+        yield decode_at(row, data, layout, options, folders)
+        row += data.num_rows
+    if row - first != (expected := sum(rows for rows, _ in sizes)):
+        raise InputError(
+            f"it is damaged: from row {first + 1} on, {row - first:,} rows are there of the "
+            f"{expected:,} that its footer lists. Copy or write it again."
+        )
