@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -105,10 +106,21 @@ class Keys:
         """Return the row of each wanted key among these distinct keys, or -1."""
         if self.equals(wanted):
             return np.arange(len(self))
-        distinct, position = Keys.concatenate([self, wanted]).unique()
-        row = np.full(len(distinct), -1)
-        row[position[: len(self)]] = np.arange(len(self))
-        return row[position[len(self) :]]
+        if not len(self):
+            return np.full(len(wanted), -1)
+        ids, subs, codes, order = self._index
+        code = np.searchsorted(ids, wanted.cell) * len(subs) + np.searchsorted(subs, wanted.sub)
+        row = order[np.searchsorted(codes, code).clip(max=len(self) - 1)]
+        return np.where((self.cell[row] == wanted.cell) & (self.sub[row] == wanted.sub), row, -1)
+
+    @cached_property
+    def _index(self) -> tuple[np.ndarray, ...]:
+        """The distinct values of each word, the sorted codes of their ranks, and the codes' rows."""
+        ids, id_rank = np.unique(self.cell, return_inverse=True)
+        subs, sub_rank = np.unique(self.sub, return_inverse=True)
+        codes = id_rank * len(subs) + sub_rank
+        order = np.argsort(codes, kind="stable")
+        return ids, subs, codes[order], order
 
     def match(self, wanted: Keys) -> np.ndarray:
         """Return the row that serves each wanted key, or -1.
@@ -117,9 +129,10 @@ class Keys:
         row with the gain before one without, then likewise the phase.
         """
         rows = np.full(len(wanted), -1)
+        subs = self._index[1]
         for any_cell in (False, True):
             for dropped in (0, PHASE_MASK, GAIN_MASK, GAIN_MASK | PHASE_MASK):
-                kind = ((self.sub & ANY_CELL != 0) == any_cell) & (self.sub & dropped == 0)
+                kind = ((subs & ANY_CELL != 0) == any_cell) & (subs & dropped == 0)
                 missing = np.flatnonzero(rows < 0)
                 if not (len(missing) and kind.any()):
                     continue
