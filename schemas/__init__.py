@@ -1,1 +1,20 @@
-"""Reading and validating users' files, and the stored formats. No Beam."""
+"""Reading and validating users' files, and the stored formats. No Beam.
+
+The names are imported on first use, so that ``ofcal --help`` does not wait for Arrow.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, OfcalError
+
+if TYPE_CHECKING:
+    from .conditions import conditions_from_table, read_conditions
+
+__all__ = ["InputError", "OfcalError", "conditions_from_table", "read_conditions"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(".conditions", __name__), name)

@@ -1,0 +1,72 @@
+"""What is known of each cell before any event is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .ofc import Filter, noise_level, optimal_filter
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The conditions of n cells as arrays, NaN where something is unknown.
+
+    Attributes
+    ----------
+    shape, derivative
+        (n, N).
+    covariance
+        (n, N, N).
+    pedestal
+        (n,).
+    outcome
+        (n,): `Outcome.OK`, or why the cell is not to be calibrated.
+    pool
+        (n,): cells with the same number may share a correction; −1 for none.
+    fit
+        One of `ofc.FITS`.
+    """
+
+    shape: np.ndarray
+    derivative: np.ndarray
+    covariance: np.ndarray
+    pedestal: np.ndarray
+    outcome: np.ndarray
+    pool: np.ndarray
+    fit: str
+
+    def __len__(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, rows: Any) -> Cells:
+        parts = (
+            self.shape,
+            self.derivative,
+            self.covariance,
+            self.pedestal,
+            self.outcome,
+            self.pool,
+        )
+        return Cells(*(part[rows] for part in parts), self.fit)
+
+    @property
+    def sigma(self) -> np.ndarray:
+        return noise_level(self.covariance)
+
+    def filter(
+        self, shape: np.ndarray | None = None, derivative: np.ndarray | None = None
+    ) -> Filter:
+        """Return the filters of the predicted shapes, or of others."""
+        return optimal_filter(
+            self.shape if shape is None else shape,
+            self.covariance,
+            self.derivative if derivative is None else derivative,
+            self.fit,
+        )
+
+    def flat_filter(self) -> Filter:
+        """Return the filter of a pulse whose samples are all 1. It fits the amplitude alone."""
+        return optimal_filter(np.ones(self.shape.shape[1]), self.covariance)

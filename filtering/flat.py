@@ -1,0 +1,71 @@
+"""Starting without a predicted shape."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import kernels
+from .accumulator import Sweep, make_gates
+from .cells import Cells
+from .outliers import drawn_pulses, quantile
+from .settings import Settings
+from .status import is_excluded
+
+#: The flat filter sets the scale only if it measures this fraction of the pulse's peak. A
+#: bipolar pulse that is sampled to its end sums to nothing, and is scaled to a peak of 1.
+LEAST_FLAT_RESPONSE = 0.1
+
+
+def seed_sweep(cells: Cells, settings: Settings) -> Sweep:
+    """Return the pass that draws pulses by their height, which needs no shape."""
+    by_range = "pedestal" in cells.fit
+    # Well above what the largest of 64 noise samples, or their range, reaches.
+    threshold = max(settings.threshold, 8 if by_range else 6) * cells.sigma
+    threshold[is_excluded(cells.outcome)] = np.inf
+    no_filter = np.zeros(cells.shape.shape)
+    gates = make_gates(no_filter, cells.pedestal, threshold, settings.sign, settings.saturation)
+    measure = kernels.BY_RANGE if by_range else kernels.BY_PEAK
+    return Sweep(gates, settings.sign, measure, draw=True)
+
+
+@np.errstate(all="ignore")
+def seed_shapes(cells: Cells, tickets: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Return the median of each cell's drawn pulses, on the flat filter's scale; NaN for none."""
+    pulses = drawn_pulses(tickets, sample)
+    if "pedestal" in cells.fit:
+        level, height = pulses.mean(axis=2, keepdims=True), np.ptp(pulses, axis=2, keepdims=True)
+        shape = quantile((pulses - level) / height, 0.5) + quantile(level / height, 0.5)
+    else:
+        shape = quantile(pulses / pulses.max(axis=2, keepdims=True), 0.5)
+    return shape / flat_scale(cells, shape)[0][:, None]
+
+
+def flat_scale(cells: Cells, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return what to divide learned shapes by, and where that is the peak, not the flat filter."""
+    response, peak = cells.flat_filter().amplitude(shape), shape.max(axis=1)
+    blind = response < LEAST_FLAT_RESPONSE * peak
+    return np.where(blind, peak, response), blind
+
+
+@np.errstate(all="ignore")
+def first_derivative(cells: Cells, shape: np.ndarray, period: float) -> np.ndarray:
+    """Guess the derivative of learned shapes: the given one rescaled, else finite differences."""
+    given_peak = np.nan_to_num(cells.shape.max(axis=1), nan=1.0)
+    rescaled = cells.derivative * (shape.max(axis=1) / given_peak)[:, None]
+    known = np.isfinite(rescaled).all(axis=1, keepdims=True)
+    return np.where(known, rescaled, np.gradient(shape, period, axis=1))
+
+
+@np.errstate(all="ignore")
+def error_after_scaling(
+    cells: Cells, shape: np.ndarray, a: np.ndarray, blind: np.ndarray
+) -> np.ndarray:
+    """Return the factor (n, N) on the error of a shape when a·g = 1 gives way to the flat scale."""
+
+    def variance(weights: np.ndarray) -> np.ndarray:
+        weights = weights / np.vecdot(weights, shape)[:, None]
+        along = np.einsum("nij,nj->ni", cells.covariance, weights)
+        own = np.einsum("nii->ni", cells.covariance)
+        return own - 2 * shape * along + shape**2 * np.vecdot(weights, along)[:, None]
+
+    return np.sqrt(abs(variance(np.where(blind[:, None], a, cells.flat_filter().a)) / variance(a)))

@@ -1,0 +1,336 @@
+"""The per-event kernels. `Accumulator` drives them; tests/filtering restates each in NumPy.
+
+Every kernel takes a `length` tuple first, so that it is compiled for the number of samples.
+Sums are indexed by `slots`, the order in which an accumulator met the cells, and constants by
+`rows`, the order of the `Sweep`. Cells come in random order, so each loop prefetches the rows
+that it will need `AHEAD` events later; `slots` and `rows` have that many spare entries.
+"""
+
+import numpy as np
+
+from ._native import compiled, prefetch, scratch
+
+AHEAD = 12
+
+# Columns of the ledger, one cache line for each cell.
+CELL, SUB, ROW, EVENTS, SELECTED, SATURATED, CONSTANT, NEGATIVE = range(8)
+# Columns of a gate, followed by the N amplitude OFCs.
+PEDESTAL, THRESHOLD, LOW_RAIL, HIGH_RAIL, OFC = range(5)
+# What the threshold applies to.
+BY_AMPLITUDE, BY_PEAK, BY_RANGE = range(3)
+
+Length = tuple[int, ...]
+
+
+@compiled
+def _bucket(cell: int, sub: int, mask: int) -> int:
+    golden = np.uint64(0x9E3779B97F4A7C15)
+    mixed = (np.uint64(cell) + np.uint64(sub) * np.uint64(0xD1342543DE82EF95)) * golden
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * golden
+    return np.int64(mixed >> np.uint64(32)) & mask  # type: ignore[return-value]
+
+
+@compiled
+def find_slots(
+    cell: np.ndarray,
+    sub: np.ndarray,
+    table: np.ndarray,
+    ledger: np.ndarray,
+    used: int,
+    slots: np.ndarray,
+) -> int:
+    """Look the keys up in an open-addressing table, adding new ones. Return the slots in use.
+
+    `table` holds slot + 1, or 0, and `ledger` has room for every key to be new.
+    """
+    mask = len(table) - 1
+    for i in range(len(cell)):
+        slots[i] = _bucket(cell[i], sub[i], mask)
+    for i in range(len(cell)):
+        slots[i] = table[np.uint64(slots[i])] - 1
+    for i in range(len(cell)):
+        prefetch(ledger, slots[i + AHEAD], 1)
+        slot = slots[i]
+        if slot >= 0 and ledger[slot, CELL] == cell[i] and ledger[slot, SUB] == sub[i]:
+            continue
+        at = _bucket(cell[i], sub[i], mask)
+        while True:
+            slot = table[at] - 1
+            if slot < 0:
+                slot = used
+                used += 1
+                table[at] = used
+                ledger[slot, CELL], ledger[slot, SUB] = cell[i], sub[i]
+            if ledger[slot, CELL] == cell[i] and ledger[slot, SUB] == sub[i]:
+                break
+            at = (at + 1) & mask
+        slots[i] = slot
+    return used
+
+
+@compiled
+def select(
+    size: Length,
+    samples: np.ndarray,
+    fault: np.ndarray,
+    ledger: np.ndarray,
+    gates: np.ndarray,
+    sign: float,
+    measure: int,
+    slots: np.ndarray,
+    rows: np.ndarray,
+    events: np.ndarray,
+    pulses: np.ndarray,
+    amplitudes: np.ndarray,
+) -> int:
+    """Count every event and keep those above threshold. Return how many were kept.
+
+    `slots` is compacted in place; the last four arrays receive the kept events' rows, indices,
+    pedestal-subtracted samples and amplitudes.
+    """
+    n = len(size)
+    s = scratch(size)
+    for i in range(len(samples)):
+        prefetch(ledger, slots[i + AHEAD], 1)
+        slot = np.uint64(slots[i])
+        ledger[slot, EVENTS] += 1
+        rows[i] = -1 if fault[i] else ledger[slot, ROW]
+    kept = np.uint64(0)
+    for i in range(len(samples)):
+        prefetch(gates, rows[i + AHEAD], OFC + n)
+        if rows[i] < 0:
+            continue
+        row, slot = np.uint64(rows[i]), np.uint64(slots[i])
+        low = high = samples[i, 0]
+        amplitude = 0.0
+        for j in range(n):
+            low, high = min(low, samples[i, j]), max(high, samples[i, j])
+            s[j] = sign * (samples[i, j] - gates[row, PEDESTAL])
+            amplitude += gates[row, OFC + j] * s[j]
+        if measure == BY_PEAK:
+            amplitude = sign * ((high if sign > 0 else low) - gates[row, PEDESTAL])
+        elif measure == BY_RANGE:
+            amplitude = np.float64(high) - np.float64(low)
+        if low == high:
+            ledger[slot, CONSTANT] += 1
+        if low <= gates[row, LOW_RAIL] or high >= gates[row, HIGH_RAIL]:
+            ledger[slot, SATURATED] += 1
+        elif amplitude > gates[row, THRESHOLD]:
+            ledger[slot, SELECTED] += 1
+            slots[kept], rows[kept], events[kept], amplitudes[kept] = slot, row, i, amplitude
+            for j in range(n):
+                pulses[kept, j] = s[j]
+            kept += np.uint64(1)
+        elif amplitude < -gates[row, THRESHOLD]:
+            ledger[slot, NEGATIVE] += 1
+    return int(kept)
+
+
+@compiled
+def quality_factors(
+    size: Length,
+    freedom: Length,
+    count: int,
+    rows: np.ndarray,
+    pulses: np.ndarray,
+    residual: np.ndarray,
+    q2: np.ndarray,
+) -> None:
+    """Set q2 = |residual·s|², each row of `residual` being an (ndf, N) matrix."""
+    n, ndf = len(size), len(freedom)
+    for i in range(count):
+        prefetch(residual, rows[i + AHEAD], ndf * n)
+        row = np.uint64(rows[i])
+        total = 0.0
+        for k in range(ndf):
+            unit = 0.0
+            for j in range(n):
+                unit += residual[row, np.uint64(k * n + j)] * pulses[i, j]
+            total += unit * unit
+        q2[i] = total
+
+
+@compiled
+def fill_histograms(
+    count: int,
+    slots: np.ndarray,
+    values: np.ndarray,
+    edges: np.ndarray,
+    first_bin: np.ndarray,
+    bins: np.ndarray,
+    histograms: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Histogram and sum values that are not negative; see `histograms.bin_lookup`."""
+    leading = values.view(np.uint64)
+    width = histograms.shape[1]
+    for i in range(count):
+        at = np.uint64(first_bin[(leading[i] >> np.uint64(48)) & np.uint64(0x7FFF)])
+        while values[i] >= edges[at + np.uint64(1)]:
+            at += np.uint64(1)
+        bins[i] = slots[i] * width + np.int64(at)
+    flat = histograms.reshape(-1)
+    for i in range(count):
+        prefetch(flat, bins[i + AHEAD], 1)
+        flat[np.uint64(bins[i])] += 1
+        totals[np.uint64(slots[i])] += values[i]
+
+
+@compiled
+def reject(
+    size: Length,
+    count: int,
+    slots: np.ndarray,
+    rows: np.ndarray,
+    pulses: np.ndarray,
+    amplitudes: np.ndarray,
+    q2: np.ndarray,
+    cuts: np.ndarray,
+) -> int:
+    """Keep, in place, the events with Q² ≤ cut₀ + cut₁·Ã² and Ã ≤ cut₂. Return how many."""
+    kept = 0
+    for i in range(count):
+        row, amplitude = rows[i], amplitudes[i]
+        good = (q2[i] <= cuts[row, 0] + cuts[row, 1] * amplitude**2) & (amplitude <= cuts[row, 2])
+        slots[kept], rows[kept], amplitudes[kept] = slots[i], row, amplitude
+        for j in range(len(size)):
+            pulses[kept, j] = pulses[i, j]
+        kept += good
+    return kept
+
+
+@compiled
+def add_moments(
+    size: Length,
+    fitted: Length,
+    count: int,
+    slots: np.ndarray,
+    rows: np.ndarray,
+    pulses: np.ndarray,
+    amplitudes: np.ndarray,
+    frames: np.ndarray,
+    weighted: bool,
+    moments: np.ndarray,
+    jitter: np.ndarray,
+) -> None:
+    """Add to the sums that `correction` turns into Ψ, its error and the derivative.
+
+    That module gives the layout of `frames`, `moments` and `jitter` (which may have no columns).
+    """
+    n, k = len(size), len(fitted)
+    m, model = n + 1, 2 + (k - 1) * n
+    x = scratch(size)
+    for i in range(count):
+        prefetch(frames, rows[i + AHEAD], model + k * m)
+        prefetch(moments, slots[i + AHEAD], 5 + 3 * m)
+        row, slot, amplitude = np.uint64(rows[i]), np.uint64(slots[i]), amplitudes[i]
+        for j in range(n):
+            x[j] = pulses[i, j] - amplitude * frames[row, model + j]
+        x[n] = 0.0
+        for column in range(1, k):
+            value = 0.0
+            for j in range(n):
+                value += frames[row, np.uint64(2 + (column - 1) * n + j)] * pulses[i, j]
+            for j in range(m):
+                x[j] -= value * frames[row, np.uint64(model + column * m + j)]
+
+        inverse = 1 / amplitude
+        weight, slope = 1.0, 0.0
+        if weighted:
+            weight = min(amplitude**2 - frames[row, 0], frames[row, 1])
+            slope = 2.0 * (weight < frames[row, 1]) - weight * inverse**2
+        z = weight * inverse
+        moments[slot, 0] += 1
+        moments[slot, 1] += weight
+        moments[slot, 2] += weight * weight
+        moments[slot, 3] += z * z
+        moments[slot, 4] += slope
+        for j in range(m):
+            zx = z * x[j]
+            moments[slot, 5 + j] += zx
+            moments[slot, 5 + m + j] += zx * weight
+            moments[slot, 5 + 2 * m + j] += zx * zx
+        if jitter.shape[1]:
+            share = z * inverse
+            jitter[slot, 0] += share
+            jitter[slot, 1] += (slope - share) * inverse * x[n]
+            jitter[slot, 2] += z * x[n]
+            for j in range(m):
+                jitter[slot, 3 + j] += share * x[n] * x[j]
+
+
+@compiled
+def add_trend(
+    size: Length,
+    count: int,
+    slots: np.ndarray,
+    pulses: np.ndarray,
+    amplitudes: np.ndarray,
+    trend: np.ndarray,
+) -> None:
+    """Add 1, Ã, Ã², s and Ã·s: the sums of a straight-line fit of each sample against Ã."""
+    n = len(size)
+    for i in range(count):
+        prefetch(trend, slots[i + AHEAD], 3 + 2 * n)
+        slot, amplitude = np.uint64(slots[i]), amplitudes[i]
+        trend[slot, 0] += 1
+        trend[slot, 1] += amplitude
+        trend[slot, 2] += amplitude * amplitude
+        for j in range(n):
+            value = pulses[i, j]
+            trend[slot, 3 + j] += value
+            trend[slot, 3 + n + j] += amplitude * value
+
+
+@compiled
+def add_products(
+    size: Length, count: int, slots: np.ndarray, pulses: np.ndarray, products: np.ndarray
+) -> None:
+    """Add 1, s and s·sᵀ: the sums of a mean and a covariance."""
+    n = len(size)
+    for i in range(count):
+        prefetch(products, slots[i + AHEAD], 1 + n + n * n)
+        slot = np.uint64(slots[i])
+        products[slot, 0] += 1
+        for j in range(n):
+            value = pulses[i, j]
+            products[slot, 1 + j] += value
+            for other in range(n):
+                products[slot, np.uint64(1 + n + j * n + other)] += value * pulses[i, other]
+
+
+@compiled
+def draw_sample(
+    size: Length,
+    count: int,
+    slots: np.ndarray,
+    pulses: np.ndarray,
+    tickets: np.ndarray,
+    sample: np.ndarray,
+) -> None:
+    """Keep each cell's events with the highest tickets, in rising order; 0 marks a free place.
+
+    A ticket is a hash of the samples, so the draw does not depend on the order of the events.
+    """
+    n, places = len(size), tickets.shape[1]
+    bits = pulses.view(np.uint64)
+    for i in range(count):
+        prefetch(tickets, slots[i + AHEAD], 1)
+        slot = slots[i]
+        ticket = np.uint64(0)
+        for j in range(n):
+            ticket = (ticket ^ bits[i, j]) * np.uint64(0x9E3779B97F4A7C15)
+            ticket = (ticket ^ (ticket >> np.uint64(32))) * np.uint64(0xD1342543DE82EF95)
+            ticket ^= ticket >> np.uint64(29)
+        ticket |= np.uint64(1)
+        if ticket <= tickets[slot, 0]:
+            continue
+        at = 0
+        while at + 1 < places and tickets[slot, at + 1] < ticket:
+            tickets[slot, at] = tickets[slot, at + 1]
+            for j in range(n):
+                sample[slot, at, j] = sample[slot, at + 1, j]
+            at += 1
+        tickets[slot, at] = ticket
+        for j in range(n):
+            sample[slot, at, j] = pulses[i, j]

@@ -1,0 +1,144 @@
+"""Pedestal and noise covariance from records without pulses, or with a few stray ones."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtr, chdtri
+
+from . import kernels
+from .accumulator import COUNTS, Sweep, make_gates
+from .ofc import noise_level, whitener
+from .refinement import Request
+from .settings import Settings
+from .status import Outcome
+from .sums import Arrays
+from .verdicts import quantile_of
+
+#: Half-octave bins for a record's range, wide enough for volts and for 32-bit counts.
+RANGE_EDGES = np.append(0, 2 ** np.arange(-40, 32.5, 0.5))
+#: The share of Gaussian noise records that the cut removes; the covariance is corrected for it.
+LOSS = 1e-4
+#: A cell is noisy at this many times the median σ of its kind.
+NOISY = 10
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of n cells. The covariance (n, N, N) is NaN where none could be measured."""
+
+    outcome: np.ndarray
+    pedestal: np.ndarray
+    covariance: np.ndarray
+    used: np.ndarray
+
+    @property
+    def autocorrelation(self) -> np.ndarray:
+        """The mean of each diagonal of the covariance, over σ²."""
+        size = self.covariance.shape[1]
+        lags = [self.covariance.diagonal(lag, 1, 2).mean(axis=1) for lag in range(size)]
+        return np.column_stack(lags) / lags[0][:, None]
+
+
+def _sweep(pedestal: np.ndarray, size: int, settings: Settings, **what: object) -> Sweep:
+    gates = make_gates(np.zeros((len(pedestal), size)), pedestal, -1.0)
+    if settings.saturation is not None:
+        gates[:, kernels.HIGH_RAIL] = settings.saturation
+    return Sweep(gates, measure=kernels.BY_RANGE, **what)  # type: ignore[arg-type]
+
+
+def survey_sweep(size: int, settings: Settings) -> Sweep:
+    """Return the first pass, of one row for all cells: their means and their records' ranges."""
+    return _sweep(np.zeros(1), size, settings, edges=RANGE_EDGES, trend=True)
+
+
+def measure_noise(
+    survey: Arrays, kind: np.ndarray, settings: Settings
+) -> Generator[Request, Arrays, Noise]:
+    """Carry on from `survey_sweep`, asking for passes as `calibration.learn` does.
+
+    The first cut is on a record's range, against the cell's median range, which needs no
+    pedestal and which pulses cannot inflate. Later ones are on χ² under the latest covariance.
+
+    Parameters
+    ----------
+    kind
+        Cells with the same number should have similar noise.
+    """
+    records = survey["counts"][:, COUNTS.index("selected")]
+    n, size = len(records), (survey["trend"].shape[1] - 3) // 2
+    pedestal = survey["trend"][:, 3 : 3 + size].mean(axis=1) / np.maximum(records, 1)
+    covariance, pattern, used = np.zeros((n, size, size)), np.zeros((n, size)), np.zeros(n)
+    cuts = np.tile([np.inf, 0, np.inf], (n, 1))
+    if settings.refine:
+        # Most records of a very quiet ADC are constant, and the others still differ by counts.
+        median = quantile_of(survey["histogram"], RANGE_EDGES, 0.5)
+        cuts[:, 2] = np.where(median < RANGE_EDGES[1], 3, 3.5 * median)
+
+    rows, residual, truncation = np.flatnonzero(records), None, 1.0
+    for turn in range(max(settings.refine, 1)):
+        if not len(rows):
+            break
+        what = {"residual": residual, "cuts": cuts[rows], "products": True}
+        sums = yield rows, _sweep(pedestal[rows], size, settings, **what)
+        count, mean, measured = _mean_and_covariance(sums["products"], size)
+        changed = count != used[rows]
+        # A pass that rejects nothing has measured the plain covariance, and needs no correction.
+        covariance[rows] = measured / np.where(count < records[rows], truncation, 1)[:, None, None]
+        used[rows], pattern[rows] = count, mean - mean.mean(axis=1, keepdims=True)
+        pedestal[rows] += mean.mean(axis=1)
+
+        settled = (turn > 0) & (~changed | (count == records[rows]))
+        # Below half a count of noise, and with few records, χ² does not describe the tails.
+        quiet = survey["counts"][rows, COUNTS.index("constant")] > 0.2 * records[rows]
+        rows = rows[~settled & ~quiet & (count > 3 * size)]
+        residual, definite = whitener(
+            covariance[rows] + pattern[rows, :, None] * pattern[rows, None]
+        )
+        rows, residual = rows[definite], residual[definite]
+        cuts[rows] = [chdtri(size, LOSS), 0, np.inf]
+        truncation = chdtr(size + 2, chdtri(size, LOSS)) / (1 - LOSS)
+
+    outcome = _decide(survey, covariance, used, pedestal, kind, settings)
+    covariance[~np.isin(outcome, (Outcome.OK, Outcome.NOISY))] = np.nan
+    return Noise(
+        outcome, np.where(records > 0, pedestal, np.nan), covariance, used.astype(np.int64)
+    )
+
+
+def _mean_and_covariance(products: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    count = products[:, 0]
+    mean = products[:, 1 : 1 + size] / np.maximum(count, 1)[:, None]
+    second = products[:, 1 + size :].reshape(-1, size, size)
+    central = second - count[:, None, None] * mean[:, :, None] * mean[:, None]
+    return count, mean, central / np.maximum(count - 1, 1)[:, None, None]
+
+
+def _decide(
+    survey: Arrays,
+    covariance: np.ndarray,
+    used: np.ndarray,
+    pedestal: np.ndarray,
+    kind: np.ndarray,
+    settings: Settings,
+) -> np.ndarray:
+    events, saturated, constant = (
+        survey["counts"][:, COUNTS.index(name)] for name in ("events", "saturated", "constant")
+    )
+    records = events - survey["faulty"]
+    never_changes = (constant == records) & (records >= 20)
+    cases = [
+        (never_changes & (abs(pedestal) < 1e-9) & (saturated == 0), Outcome.DEAD),
+        (never_changes, Outcome.STUCK),
+        (used < max(settings.min_events, covariance.shape[1] + 1), Outcome.TOO_FEW),
+        (~whitener(covariance)[1], Outcome.BAD_COVARIANCE),
+    ]
+    outcome = np.select([when for when, _ in cases], [then for _, then in cases], Outcome.OK)
+    sigma = noise_level(covariance)
+    for number in np.unique(kind[outcome == Outcome.OK]):
+        peers = (kind == number) & (outcome == Outcome.OK)
+        usual = np.quantile(sigma[peers], 0.5, method="lower")
+        outcome[peers & (sigma > NOISY * usual)] = Outcome.NOISY
+    return outcome

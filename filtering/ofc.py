@@ -1,0 +1,288 @@
+"""Optimal Filtering Coefficients and what they measure, batched over cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc
+
+from ._native import compiled, frozen
+
+FITS = ("amplitude", "time", "pedestal", "time,pedestal")
+
+#: Why a cell has no filter, indexed by `Filter.problem`.
+PROBLEMS = (
+    "",
+    "the noise covariance is not symmetric and positive definite",
+    "the shape is zero, missing or not finite",
+    "the derivative is missing, or it or the pedestal cannot be told from the shape",
+)
+
+
+def fitted_columns(fit: str) -> int:
+    """Return how many quantities a fit determines, the amplitude included."""
+    if fit not in FITS:
+        raise ValueError(f"fit must be one of {', '.join(map(repr, FITS))}, not {fit!r}")
+    return 1 + ("time" in fit) + ("pedestal" in fit)
+
+
+def noise_covariance(sigma: ArrayLike, autocorrelation: ArrayLike) -> np.ndarray:
+    """Return C = σ²R, of shape (..., N, N), from σ (...) and N lags (..., N) that start with 1."""
+    lags = np.asarray(autocorrelation, float)
+    index = np.arange(lags.shape[-1])
+    scaled = np.asarray(sigma, float)[..., None] ** 2 * lags
+    return scaled.take(abs(index[:, None] - index), axis=-1)
+
+
+def noise_level(covariance: np.ndarray) -> np.ndarray:
+    """Return σ, the RMS over the samples, of covariances (..., N, N)."""
+    return np.sqrt(abs(np.einsum("...ii->...", covariance)) / covariance.shape[-1])
+
+
+def pileup_covariance(shape: ArrayLike, level: float) -> np.ndarray:
+    """Return the covariance (..., N, N) of pulses of RMS `level` ADC arriving at every sample.
+
+    The pulse is taken to be zero outside `shape` (..., N).
+    """
+    g = np.asarray(shape, float)
+    n = g.shape[-1]
+    lags = np.stack([(g[..., : n - lag] * g[..., lag:]).sum(-1) for lag in range(n)], axis=-1)
+    return noise_covariance(level, lags)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The filter of one cell, or of many along the leading axes. Made by `optimal_filter`.
+
+    Methods take pedestal-subtracted samples (..., N) that broadcast against those axes.
+
+    Attributes
+    ----------
+    columns
+        What is fitted, (..., K, N): g, then −g′ and ones where `fit` names them.
+    weights
+        W, (..., K, N): the rows a, b and c. NaN where there is a `problem`.
+    residual
+        (..., ndf, N): takes samples to independent unit residuals, so Q² = |residual·s|².
+    problem
+        (...): 0 where the cell has a filter, else an index into `PROBLEMS`.
+    """
+
+    fit: str
+    covariance: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    residual: np.ndarray
+    problem: np.ndarray
+
+    @property
+    def a(self) -> np.ndarray:
+        """The amplitude OFCs."""
+        return self.weights[..., 0, :]
+
+    @property
+    def b(self) -> np.ndarray | None:
+        """The time OFCs, if the time is fitted."""
+        return self.weights[..., 1, :] if "time" in self.fit else None
+
+    @property
+    def c(self) -> np.ndarray | None:
+        """The pedestal OFCs, if the pedestal is fitted."""
+        return self.weights[..., -1, :] if "pedestal" in self.fit else None
+
+    @property
+    def ndf(self) -> int:
+        """The degrees of freedom of Q²."""
+        return self.residual.shape[-2]
+
+    @property
+    def amplitude_noise(self) -> np.ndarray:
+        """The predicted RMS of Ã, in ADC counts."""
+        return np.sqrt(np.vecdot(self.a, apply(self.covariance, self.a)))
+
+    def __getitem__(self, cells: Any) -> Filter:
+        parts = (self.covariance, self.columns, self.weights, self.residual, self.problem)
+        return Filter(self.fit, *(part[cells] for part in parts))
+
+    def amplitude(self, samples: ArrayLike) -> np.ndarray:
+        """Return Ã = a·s."""
+        return np.vecdot(self.a, samples)
+
+    def time(self, samples: ArrayLike) -> np.ndarray:
+        """Return τ = b·s / Ã, positive when late, in the time unit of the derivative."""
+        if self.b is None:
+            raise ValueError("this filter does not fit the time")
+        return np.vecdot(self.b, samples) / self.amplitude(samples)
+
+    def differences(self, samples: ArrayLike) -> np.ndarray:
+        """Return x = s − G W s, what the fit leaves."""
+        s = np.asarray(samples, float)
+        return s - apply(self.columns.swapaxes(-1, -2), apply(self.weights, s))
+
+    def quality_factor(self, samples: ArrayLike) -> np.ndarray:
+        """Return Q² = xᵀC⁻¹x."""
+        unit = apply(self.residual, np.asarray(samples, float))
+        return np.vecdot(unit, unit)
+
+    def p_value(self, q2: ArrayLike) -> np.ndarray:
+        """Return the chance that a good pulse has a Q² at least this large."""
+        return chdtrc(self.ndf, q2)
+
+    def pseudo_residuals(self, samples: ArrayLike) -> np.ndarray:
+        """Return y = (s − Ã·g)/Ã, less the fitted pedestal where there is one."""
+        s = np.asarray(samples, float)
+        pulse = s if self.c is None else s - np.vecdot(self.c, s)[..., None]
+        return pulse / self.amplitude(s)[..., None] - self.columns[..., 0, :]
+
+
+def apply(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Return matrix·vector over leading axes that broadcast."""
+    return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def corrected_shape(shape: ArrayLike, psi: ArrayLike, lam: float = 0.0) -> np.ndarray:
+    """Return g_c = (1 + λ)(g + Ψ). λ = 0 keeps the amplitude scale."""
+    return (1 + lam) * np.add(shape, psi)
+
+
+def optimal_filter(
+    shape: ArrayLike,
+    covariance: ArrayLike,
+    derivative: ArrayLike | None = None,
+    fit: str | None = None,
+) -> Filter:
+    """Solve W = (GᵀC⁻¹G)⁻¹GᵀC⁻¹ for one cell or many.
+
+    Parameters
+    ----------
+    shape, derivative
+        g and g′, (..., N).
+    covariance
+        C in ADC², (..., N, N).
+    fit
+        One of `FITS`. The default is ``time`` with a derivative and ``amplitude`` without.
+
+    Returns
+    -------
+    Filter
+        A cell that cannot be solved gets NaN and a `Filter.problem`; the others are untouched.
+    """
+    fit = fit or ("amplitude" if derivative is None else "time")
+    k = fitted_columns(fit)
+    g, c = np.asarray(shape, float), np.asarray(covariance, float)
+    n = g.shape[-1]
+    if c.shape[-2:] != (n, n):
+        raise ValueError(f"a shape of {n} samples needs a {n}×{n} covariance, not {c.shape[-2:]}")
+    if n < k:
+        raise ValueError(f"{n} samples cannot determine {k} quantities")
+    cells = np.broadcast_shapes(g.shape[:-1], c.shape[:-2])
+    columns = np.ones((*cells, k, n))
+    columns[..., 0, :] = g
+    if "time" in fit:
+        if derivative is None:
+            raise ValueError("a time fit needs the derivative of the shape")
+        columns[..., 1, :] = np.negative(derivative)
+    c = np.broadcast_to(c, (*cells, n, n))
+    weights, residual, problem = _solve(columns.reshape(-1, k, n), frozen(c.reshape(-1, n, n)))
+    return Filter(
+        fit,
+        c,
+        columns,
+        weights.reshape(*cells, k, n),
+        residual.reshape(*cells, n - k, n),
+        problem.reshape(cells),
+    )
+
+
+def whitener(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return L⁻¹ (n, N, N) of covariances C = LLᵀ, and which of them are positive definite."""
+    n, size, _ = covariance.shape
+    _, residual, problem = _solve(np.empty((n, 0, size)), frozen(covariance))
+    return residual, problem == 0
+
+
+@compiled
+def _solve(columns: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Whiten [G | I] with the Cholesky factor of C, then triangulate G by reflections.
+
+    The first K rows of the result are then [T | T·W], and the others [0 | residual].
+    """
+    cells, k, n = columns.shape
+    weights, residual = np.empty((cells, k, n)), np.empty((cells, n - k, n))
+    problem = np.zeros(cells, np.int8)
+    factor, work = np.empty((n, n)), np.empty((n, k + n))
+    for cell in range(cells):
+        if _cholesky(covariance[cell], factor):
+            _whiten(factor, columns[cell], work)
+            problem[cell] = _triangulate(work, k)
+        else:
+            problem[cell] = 1
+        failed = np.nan if problem[cell] else 0.0
+        for j in range(n):
+            for i in range(k - 1, -1, -1):
+                value = work[i, k + j]
+                for m in range(i + 1, k):
+                    value -= work[i, m] * weights[cell, m, j]
+                weights[cell, i, j] = value / work[i, i] + failed
+            for i in range(k, n):
+                residual[cell, i - k, j] = work[i, k + j] + failed
+    return weights, residual, problem
+
+
+@compiled
+def _cholesky(c: np.ndarray, factor: np.ndarray) -> bool:
+    for i in range(len(c)):
+        for j in range(i + 1):
+            value = c[i, j]
+            if not abs(value - c[j, i]) <= 1e-5 * (c[i, i] + c[j, j]):
+                return False
+            for m in range(j):
+                value -= factor[i, m] * factor[j, m]
+            if j < i:
+                factor[i, j] = value / factor[j, j]
+            elif value > 1e-12 * c[i, i]:
+                factor[i, i] = np.sqrt(value)
+            else:
+                return False
+    return True
+
+
+@compiled
+def _whiten(factor: np.ndarray, columns: np.ndarray, work: np.ndarray) -> None:
+    k, n = columns.shape
+    for i in range(n):
+        for j in range(k + n):
+            work[i, j] = columns[j, i] if j < k else 1.0 * (j - k == i)
+        for m in range(i):
+            for j in range(k + m + 1):
+                work[i, j] -= factor[i, m] * work[m, j]
+        scale = 1 / factor[i, i]
+        for j in range(k + i + 1):
+            work[i, j] *= scale
+
+
+@compiled
+def _triangulate(work: np.ndarray, k: int) -> int:
+    n, width = work.shape
+    for column in range(k):
+        above, below = 0.0, 0.0
+        for i in range(column):
+            above += work[i, column] ** 2
+        for i in range(column, n):
+            below += work[i, column] ** 2
+        if not 1e-14 * above < below < np.inf:
+            return 2 if column == 0 else 3
+        diagonal = -np.copysign(np.sqrt(below), work[column, column])
+        work[column, column] -= diagonal
+        scale = 1 / (diagonal * work[column, column])
+        for j in range(column + 1, width):
+            along = 0.0
+            for i in range(column, n):
+                along += work[i, column] * work[i, j]
+            for i in range(column, n):
+                work[i, j] += along * scale * work[i, column]
+        work[column, column] = diagonal
+    return 0

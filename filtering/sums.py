@@ -1,0 +1,120 @@
+"""Per-cell sums that merge in any order: what workers exchange and what state stores."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass
+class CellSums:
+    """Sums over the events of n distinct cells, sorted by (`cell`, `sub`) within each block.
+
+    Attributes
+    ----------
+    cell, sub
+        The two words of each cell's key, int64 of shape (n,).
+    arrays
+        Named arrays whose first axis is the cell. They merge by addition, except for the drawn
+        ``sample``, where the events with the highest ``tickets`` stay.
+    tally
+        Counts that belong to no cell.
+    failures
+        Messages about input that could not be read, by path.
+    """
+
+    cell: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    sub: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    arrays: Arrays = field(default_factory=dict)
+    tally: Counter[str] = field(default_factory=Counter)
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def absorb(self, other: CellSums) -> CellSums:
+        """Add `other` to these sums in place and return them. `other` is neither changed nor kept."""
+        self.tally.update(other.tally)
+        self.failures.update(other.failures)
+        if not len(other):
+            return self
+        if not len(self):
+            self.cell, self.sub = other.cell, other.sub
+            self.arrays = {name: array.copy() for name, array in other.arrays.items()}
+            return self
+        rows = self._make_room(other)
+        for name, array in other.arrays.items():
+            if name not in ("tickets", "sample"):
+                self.arrays[name] = add_rows(self.arrays[name], rows, array)
+        if "tickets" in other.arrays:
+            both = {
+                name: np.concatenate([self.arrays[name][rows], other.arrays[name]], axis=1)
+                for name in ("tickets", "sample")
+            }
+            best = np.argsort(both["tickets"], axis=1)[:, other.arrays["tickets"].shape[1] :]
+            for name, array in both.items():
+                self.arrays[name][rows] = array[np.arange(len(best))[:, None], best]
+        return self
+
+    def _make_room(self, other: CellSums) -> np.ndarray | slice:
+        """Add empty rows for the cells that only `other` has, and return where its cells are."""
+        if np.array_equal(self.cell, other.cell) and np.array_equal(self.sub, other.sub):
+            return slice(None)
+        cell, sub = np.concatenate([self.cell, other.cell]), np.concatenate([self.sub, other.sub])
+        order = np.lexsort((sub, cell))
+        cell, sub = cell[order], sub[order]
+        first = np.append(True, (cell[1:] != cell[:-1]) | (sub[1:] != sub[:-1]))
+        position = np.empty_like(order)
+        position[order] = np.cumsum(first) - 1
+        own, theirs = position[: len(self)], position[len(self) :]
+        if not np.array_equal(own, np.arange(first.sum())):
+            self.cell, self.sub = cell[first], sub[first]
+            self.arrays = spread(self.arrays, own, len(self))
+        return theirs
+
+    @classmethod
+    def join(cls, blocks: Sequence[CellSums]) -> CellSums:
+        """Put together blocks that share no cell."""
+        whole = cls()
+        for block in blocks:
+            whole.tally.update(block.tally)
+            whole.failures.update(block.failures)
+        if filled := [block for block in blocks if len(block)]:
+            whole.cell = np.concatenate([block.cell for block in filled])
+            whole.sub = np.concatenate([block.sub for block in filled])
+            for name in filled[0].arrays:
+                whole.arrays[name] = np.concatenate([block.arrays[name] for block in filled])
+        return whole
+
+
+def blocks_of(cell: np.ndarray, sub: np.ndarray, blocks: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Deal cells evenly into blocks by a hash of the id; yield each block's rows in key order."""
+    mixed = cell.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    block = ((mixed >> np.uint64(40)) % np.uint64(blocks)).astype(np.int16)
+    order = np.argsort(block, kind="stable")
+    for number, rows in enumerate(np.split(order, np.cumsum(np.bincount(block))[:-1])):
+        if len(rows):
+            yield number, rows[np.lexsort((sub[rows], cell[rows]))]
+
+
+def spread(arrays: Arrays, rows: np.ndarray, cells: int) -> Arrays:
+    """Return the arrays placed at `rows` of zeroed arrays with room for `cells`."""
+    wider = {name: np.zeros((cells, *a.shape[1:]), a.dtype) for name, a in arrays.items()}
+    for name, array in arrays.items():
+        wider[name][rows] = array
+    return wider
+
+
+def add_rows(total: np.ndarray, rows: np.ndarray | slice, more: np.ndarray) -> np.ndarray:
+    """Add in place where possible. Histograms widen from 32 bits before they can overflow."""
+    if total.dtype == np.uint32 and (
+        more.dtype != np.uint32 or int(total.max(initial=0)) + int(more.max(initial=0)) >= 1 << 32
+    ):
+        total = total.astype(np.int64)
+    total[rows] += more
+    return total

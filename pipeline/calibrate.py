@@ -1,0 +1,111 @@
+"""``ofcal calibrate``: from event files to a result folder."""
+
+from __future__ import annotations
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..filtering.settings import Settings
+from ..schemas.publish import check_destination, publish_folder
+from ..schemas.results import CONSTANTS, HISTOGRAMS, OPTIONS_KEY, write_manifest, write_table
+from ..schemas.storage import join, redact
+from ..transforms.conditions import resolve_fit
+from ..transforms.procedure import Calibration, calibration
+from .inputs import Inputs, fitted_to, reading_warnings, without_damaged_files
+from .manifest import cells_by_status, described_inputs, described_options, manifest
+from .passes import Execution
+from .summary import Summary, tally
+
+
+def calibrate(
+    inputs: Inputs, output: str, settings: Settings, execution: Execution, overwrite: bool = False
+) -> Summary:
+    check_destination(output, overwrite)
+    files = inputs.files()
+    conditions = inputs.read_conditions(need_shape=not settings.flat)
+    work = inputs.plan(files, conditions)
+    conditions = fitted_to(conditions, work)
+    settings = resolve_fit(conditions, settings)
+
+    with execution.open(output) as passes:
+        result, work = without_damaged_files(
+            lambda plan: passes.run(calibration(conditions, settings), plan.pieces, plan.options),
+            work,
+            inputs.skip_bad_files,
+        )
+    warnings = [*conditions.warnings, *reading_warnings(work), *result.warnings]
+    record = {
+        "inputs": described_inputs(files, inputs.conditions, work.skipped),
+        "options": described_options(settings, work.options),
+        "runner": passes.runner.name,
+        "passes": passes.made,
+        "warnings": warnings,
+    }
+    with publish_folder(output, overwrite) as folder:
+        write_calibration(result, folder, "calibrate", record)
+    return summarise(result, output, warnings)
+
+
+def write_calibration(
+    result: Calibration, folder: str, command: str, record: dict[str, Any]
+) -> None:
+    """Write the three files of a result. `record` goes into the manifest, and has ``options``."""
+    constants = with_options(result.constants, record["options"])
+    with ThreadPoolExecutor(1) as pool:
+        histograms = pool.submit(write_table, result.histograms, join(folder, HISTOGRAMS))
+        write_table(constants, join(folder, CONSTANTS))
+        histograms.result()
+    cells = cells_by_status(constants)
+    write_manifest(manifest(command, **record, counts=result.counts, cells=cells), folder)
+
+
+def with_options(constants: pa.Table, options: dict[str, Any]) -> pa.Table:
+    """Record in the constants what `reconstruct` must be told again to apply them rightly."""
+    binding = {name: options[name] for name in ("fit", "polarity", "samples")}
+    return constants.replace_schema_metadata({OPTIONS_KEY: json.dumps(binding)})
+
+
+def summarise(result: Calibration, output: str, warnings: list[str]) -> Summary:
+    constants, cells = result.constants, cells_by_status(result.constants)
+    corrected = cells["ok"] + cells["pooled"]
+    rows = dict(result.counts)
+    lines = [
+        f"Corrected {corrected:,} of {len(constants):,} cells ({tally(cells)}).",
+        f"Read {rows.pop('rows_read'):,} rows: {tally(rows)}.",
+    ]
+    if corrected:
+        lines += _quality(constants)
+    else:
+        warnings = [*warnings, _why_none(result, cells)]
+    return Summary([*lines, f"Results are in {redact(output)}"], warnings, 0 if corrected else 3)
+
+
+def _quality(constants: pa.Table) -> list[str]:
+    before, after = (constants[f"q2_mean_{when}"].drop_null() for when in ("before", "after"))
+    restored = constants["chi2_restored"].drop_null().to_numpy()
+    if not len(before):
+        return []
+    return [
+        f"Mean Q² of the typical cell, outliers included: {np.median(before):.4g} before, "
+        f"{np.median(after):.4g} after, for {constants['ndf'][0]} degrees of freedom.",
+        f"Q² of good pulses is a χ² in {restored.sum():,} of {len(restored):,} cells with enough events.",
+    ]
+
+
+def _why_none(result: Calibration, cells: dict[str, int]) -> str:
+    constants, settings = result.constants, result.settings
+    reasons = constants["reason"].value_counts().to_pylist()
+    if not result.counts["rows_read"] or not reasons:
+        return "No cell could be corrected: the files hold no events."
+    reason = max(reasons, key=lambda entry: entry["counts"])["values"]
+    advice = ""
+    if cells["too_few_events"]:
+        advice = (
+            f" The best cell has {constants['n_used'].to_numpy().max():,} usable events above "
+            f"{settings.threshold:g}σ, and --min-events is {settings.min_events}."
+        )
+    return f"No cell could be corrected. The commonest reason: {reason}.{advice}"

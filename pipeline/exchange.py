@@ -1,0 +1,122 @@
+"""How a pass reaches the workers and its sums come back, outside the pipeline's own graph.
+
+Constants for 500,000 cells are hundreds of megabytes, which Beam would pickle into the graph or
+stream to each bundle as a side input. Workers in this process share the driver's objects
+instead, and workers elsewhere open a file.
+"""
+
+from __future__ import annotations
+
+import functools
+import io
+import itertools
+import json
+from collections import Counter
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pyarrow.fs as pafs
+
+from ..filtering.accumulator import Sweep
+from ..filtering.sums import CellSums
+from ..schemas.keys import Keys
+from ..schemas.results import attempt
+from ..schemas.scratch import remove
+from ..schemas.storage import filesystem, join
+from ..transforms.procedure import Pass
+from ..transforms.worker import Task
+
+_LOCAL: dict[int, tuple[Task, dict[int, CellSums]]] = {}
+_NUMBERS = itertools.count()
+
+
+@dataclass(frozen=True)
+class LocalExchange:
+    """For workers that are threads of this process."""
+
+    number: int
+
+    @classmethod
+    def offer(cls, task: Task) -> LocalExchange:
+        number = next(_NUMBERS)
+        _LOCAL[number] = task, {}
+        return cls(number)
+
+    def task(self) -> Task:
+        return _LOCAL[self.number][0]
+
+    def deliver(self, block: int, sums: CellSums) -> None:
+        _LOCAL[self.number][1][block] = sums
+
+    def collect(self) -> list[CellSums]:
+        return list(_LOCAL[self.number][1].values())
+
+    def close(self) -> None:
+        del _LOCAL[self.number]
+
+
+@dataclass(frozen=True)
+class FolderExchange:
+    """For workers that share only a file system with the driver."""
+
+    folder: str
+
+    @classmethod
+    def offer(cls, task: Task, scratch: str) -> FolderExchange:
+        folder, step = join(scratch, f"pass-{next(_NUMBERS)}"), task.step
+        store, path = filesystem(join(folder, "sums"))
+        store.create_dir(path)
+        sweep = {field.name: getattr(step.sweep, field.name) for field in fields(Sweep)}
+        _save(
+            join(folder, "pass.npz"),
+            cell=step.keys.cell,
+            sub=step.keys.sub,
+            role=step.role,
+            **sweep,
+        )
+        return cls(folder)
+
+    def task(self) -> Task:
+        return _load_task(join(self.folder, "pass.npz"))
+
+    def deliver(self, block: int, sums: CellSums) -> None:
+        """Write a block. A retry writes the same name, so nothing is delivered twice."""
+        url = join(self.folder, "sums", f"{block}.npz")
+        notes = json.dumps([sums.tally, sums.failures])
+        _save(url, cell=sums.cell, sub=sums.sub, notes=notes, **sums.arrays)
+
+    def collect(self) -> list[CellSums]:
+        store, path = filesystem(join(self.folder, "sums"))
+        blocks = []
+        for entry in store.get_file_info(pafs.FileSelector(path, allow_not_found=True)):
+            if entry.base_name.endswith(".npz"):
+                stored = _load(join(self.folder, "sums", entry.base_name))
+                cell, sub, notes = (stored.pop(name) for name in ("cell", "sub", "notes"))
+                tally, failures = json.loads(notes)
+                blocks.append(CellSums(cell, sub, stored, Counter(tally), failures))
+        return blocks
+
+    def close(self) -> None:
+        remove(self.folder)
+
+
+@functools.lru_cache(maxsize=1)
+def _load_task(url: str) -> Task:
+    stored = _load(url)
+    keys, role = Keys(stored.pop("cell"), stored.pop("sub")), stored.pop("role")
+    return Task(Pass(keys, Sweep(**stored), role))
+
+
+def _save(url: str, **values: Any) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **{name: value for name, value in values.items() if value is not None})
+    with attempt(url) as stream:
+        stream.write(buffer.getbuffer())
+
+
+def _load(url: str) -> dict[str, Any]:
+    store, path = filesystem(url)
+    with store.open_input_stream(path) as stream:
+        archive = np.load(io.BytesIO(stream.read()), allow_pickle=False)
+    return {name: array if array.ndim else array.item() for name, array in archive.items()}

@@ -1,0 +1,89 @@
+"""A job's input: from the user's words to pieces of work and conditions that fit them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from ..schemas.conditions import Conditions, read_conditions
+from ..schemas.errors import BadFileError, InputError
+from ..schemas.events import ReadOptions
+from ..schemas.files import EventFile, list_files
+from ..schemas.reading import Plan, plan
+from ..schemas.storage import redact
+from ..transforms.conditions import keyed_like
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What to read, as the user gave it."""
+
+    events: Sequence[str]
+    conditions: Sequence[str] = ()
+    options: ReadOptions = ReadOptions()  # noqa: RUF009 (frozen)
+    skip_bad_files: bool = False
+
+    def read_conditions(self, *, need_shape: bool = True, need_noise: bool = True) -> Conditions:
+        columns, samples = self.options.columns, self.options.samples
+        needs = {"need_shape": need_shape, "need_noise": need_noise}
+        return read_conditions(self.conditions, columns, samples, **needs)
+
+    def files(self) -> list[EventFile]:
+        return list_files(self.events)
+
+    def plan(self, files: Sequence[EventFile], conditions: Conditions | None) -> Plan:
+        options = replace(self.options, n_samples=conditions.n_samples if conditions else None)
+        return plan(files, options, skip_bad_files=self.skip_bad_files)
+
+
+def fitted_to(conditions: Conditions, work: Plan) -> Conditions:
+    """Return the conditions for the record length and the key that the events have."""
+    conditions = conditions.with_length(work.options.n_samples, work.options.record_length)
+    return keyed_like(conditions, work.key_columns) if work.pieces else conditions
+
+
+class DamagedFilesError(Exception):
+    """Files that looked whole when planned turned out to be damaged, with a message for each."""
+
+    def __init__(self, failures: dict[str, str]) -> None:
+        super().__init__(failures)
+        self.failures = failures
+
+
+def without_damaged_files(
+    job: Callable[[Plan], Result], work: Plan, skip_bad_files: bool
+) -> tuple[Result, Plan]:
+    """Run a job, starting afresh without any file that breaks off, so that none counts in part."""
+    while True:
+        try:
+            return job(work), work
+        except DamagedFilesError as error:
+            path, message = min(error.failures.items())
+            pieces = [piece for piece in work.pieces if piece.path not in error.failures]
+            if not skip_bad_files or len(pieces) == len(work.pieces):
+                raise BadFileError(redact(path), message) from None
+            skipped = {redact(path): message for path, message in error.failures.items()}
+            work = replace(work, pieces=pieces, skipped=work.skipped | skipped)
+
+
+def reading_warnings(work: Plan) -> list[str]:
+    """Return what the user should hear about the event files."""
+    skipped = [f"Skipped {path}: {message}" for path, message in work.skipped.items()]
+    if len(skipped) > 5:
+        skipped[5:] = [f"Skipped {len(skipped) - 5:,} more files, which the manifest lists."]
+    return [*work.warnings, *skipped]
+
+
+def require_events(work: Plan, inputs: Inputs) -> None:
+    if not work.pieces:
+        raise InputError(
+            " ".join(
+                [
+                    f"{', '.join(map(redact, inputs.events))}: no events to read.",
+                    *reading_warnings(work),
+                ]
+            )
+        )

@@ -1,0 +1,120 @@
+"""One pass over the events as a Beam transform, in batch or in event-time windows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+from apache_beam.pvalue import AsSideInput
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.windowed_value import WindowedValue
+
+from ..filtering.accumulator import COUNTS
+from ..filtering.sums import CellSums
+from ..schemas.events import ReadOptions
+from .worker import Task, Worker
+
+#: The task itself, a function that a worker calls to fetch it, or None for nothing to do.
+TaskSource = Task | Callable[[], Task] | None
+
+
+class MergeSums(beam.CombineFn):
+    """Adds up the `CellSums` of a block of cells."""
+
+    def create_accumulator(self) -> CellSums:  # type: ignore[override]
+        return CellSums()
+
+    def add_input(self, total: CellSums, sums: CellSums) -> CellSums:  # type: ignore[override]
+        return total.absorb(sums)
+
+    def merge_accumulators(self, totals: Iterable[CellSums]) -> CellSums:  # type: ignore[override]
+        rest = iter(totals)
+        first = next(rest, CellSums())
+        for other in rest:
+            first.absorb(other)
+        return first
+
+    def extract_output(self, total: CellSums) -> CellSums:  # type: ignore[override]
+        return total
+
+
+@dataclass(eq=False)
+class SumCells(beam.PTransform):
+    """Turns events into (block, `CellSums`), one for each block of cells and window.
+
+    A bundle is summed before anything is emitted, so what is shuffled grows with the cells and
+    not with the events, and a cell with many events costs no more to merge than any other.
+
+    Attributes
+    ----------
+    task
+        The pass to make; it may also be a singleton side input.
+    threads
+        How many threads share a bundle.
+    """
+
+    task: TaskSource | AsSideInput
+    options: ReadOptions
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        super().__init__()
+
+    def expand(self, events: Any) -> Any:  # type: ignore[override]
+        return (
+            events
+            | "CutAndSum" >> beam.ParDo(SumBundle(self.options, self.threads), self.task)
+            | "Merge" >> beam.CombinePerKey(MergeSums())
+        )
+
+
+@beam.typehints.with_output_types(tuple[int, CellSums])
+class SumBundle(beam.DoFn):
+    """Sums all of a bundle, window by window, and emits the blocks at its end."""
+
+    def __init__(self, options: ReadOptions, threads: int = 1) -> None:
+        super().__init__()
+        self._options, self._threads = options, threads
+
+    def start_bundle(self) -> None:
+        self._work: dict[BoundedWindow, tuple[Worker, list[Any]]] = {}
+
+    def process(  # type: ignore[override]
+        self, element: Any, task: TaskSource, window: Any = beam.DoFn.WindowParam
+    ) -> None:
+        if task is None:
+            return
+        if window not in self._work:
+            worker = Worker(task() if callable(task) else task, self._options, self._threads)
+            self._work[window] = worker, []
+        worker, pending = self._work[window]
+        pending.append(element)
+        # Threads share best when they have all the pieces at once; data itself must not pile up.
+        if self._threads == 1 or isinstance(element, pa.RecordBatch | pa.Table):
+            worker.add(pending)
+            pending.clear()
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:  # type: ignore[override]
+        while self._work:
+            window, (worker, pending) = self._work.popitem()
+            worker.add(pending)
+            for block, sums in worker.blocks():
+                if worker.task.step.role == "survey":
+                    _count(sums)
+                yield WindowedValue((block, sums), window.max_timestamp(), (window,))
+
+
+def _count(sums: CellSums) -> None:
+    """Report the cut flow as Beam counters. Retried bundles may count twice; results never do."""
+    counts = dict(sums.tally)
+    if len(sums):
+        total = dict(zip(COUNTS, sums.arrays["counts"].sum(axis=0).tolist(), strict=True))
+        counts |= {name: total[name] for name in ("saturated", "selected")}
+        counts["not_selected"] = total["events"] - total["saturated"] - total["selected"]
+        counts["not_selected"] -= int(sums.arrays["faulty"].sum())
+    for name, count in counts.items():
+        Metrics.counter("ofcal", name).inc(count)

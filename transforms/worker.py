@@ -1,0 +1,160 @@
+"""What a worker does with its share of a pass: read, cut and sum, on one thread or several."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..filtering.accumulator import Accumulator
+from ..filtering.sums import CellSums
+from ..schemas.errors import BadFileError
+from ..schemas.events import FAULTS, EventBatch, ReadOptions
+from ..schemas.keys import Keys
+from ..schemas.reading import Piece, from_arrow, read_piece
+from .procedure import Pass
+from .spill import Spill
+
+#: Cells travel in this many blocks, each a key of the shuffle.
+BLOCKS = 32
+#: The key of the block that has no cells, and carries `CellSums.tally` and `CellSums.failures`.
+TALLY = -1
+
+
+@dataclass(frozen=True)
+class Task:
+    """A pass, with what only a worker in the driver's own process can be given."""
+
+    step: Pass
+    spill: Spill | None = None
+    progress: Callable[[int], None] | None = None
+
+
+def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
+    """Read an element: a `Piece`, Arrow data, or anything with a ``batches(options)`` method."""
+    if isinstance(element, Piece):
+        return read_piece(element, options)
+    if isinstance(element, pa.RecordBatch | pa.Table):
+        return from_arrow(element, options)
+    if hasattr(element, "batches"):
+        return element.batches(options)
+    raise TypeError(
+        f"expected pieces from ReadEvents or Arrow batches, not {type(element).__name__}"
+    )
+
+
+def share_out(
+    sources: Sequence[Iterator[Any]], consume: Callable[[int, Any], None], threads: int
+) -> None:
+    """Call ``consume(thread, item)`` for every item of every source.
+
+    A thread holds a source only while it takes an item, so even a single source keeps two
+    threads busy: one decodes the next batch while the other sums the last.
+    """
+    waiting, turn = deque(sources), threading.Condition()
+    held, stopped = 0, False
+
+    def work(thread: int) -> None:
+        nonlocal held, stopped
+        try:
+            while True:
+                with turn:
+                    turn.wait_for(lambda: waiting or not held or stopped)
+                    if stopped or not waiting:
+                        return
+                    source, held = waiting.popleft(), held + 1
+                item = next(source, None)
+                with turn:
+                    held -= 1
+                    if item is not None:
+                        waiting.appendleft(source)
+                    turn.notify_all()
+                if item is not None:
+                    consume(thread, item)
+        except BaseException:
+            with turn:
+                stopped = True
+                turn.notify_all()
+            raise
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = [pool.submit(work, thread) for thread in range(1, threads)]
+        work(0)
+        for other in others:
+            other.result()
+
+
+@dataclass
+class Worker:
+    """The sums of one pass over the elements that it is given."""
+
+    task: Task
+    options: ReadOptions
+    threads: int = 1
+    _accumulators: dict[int, Accumulator] = field(default_factory=dict)
+    _tally: CellSums = field(default_factory=CellSums)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def add(self, elements: Sequence[Any]) -> None:
+        share_out([self._read(element) for element in elements], self._sum, self.threads)
+        self._tally.tally["pieces"] += len(elements)
+
+    def blocks(self) -> Iterator[tuple[int, CellSums]]:
+        """Yield the sums by block, and let go of them. A block may come once from each thread."""
+        yield TALLY, self._tally
+        while self._accumulators:
+            _, accumulator = self._accumulators.popitem()
+            yield from accumulator.blocks(BLOCKS, every_cell=self.task.step.role != "revisit")
+
+    def _read(self, element: Any) -> Iterator[tuple[Any, EventBatch]]:
+        """Yield an element's batches. Bad input becomes data, which the driver then reports."""
+        spill, path = self.task.spill, getattr(element, "path", None)
+        kept = spill.batches(element) if spill and self.task.step.role == "revisit" else None
+        try:
+            for batch in batches_of(element, self.options) if kept is None else kept:
+                yield element, batch
+        except BadFileError as error:
+            self._tally.failures[path or error.path] = error.message
+        if self.task.progress:
+            self.task.progress(element.rows)
+
+    def _sum(self, thread: int, item: tuple[Any, EventBatch]) -> None:
+        (element, batch), step = item, self.task.step
+        if thread not in self._accumulators:
+            self._accumulators[thread] = self._new_accumulator()
+        selected = self._accumulators[thread].add(batch.cell, batch.sub, batch.samples, batch.fault)
+        if step.role != "survey":
+            return
+        if self.task.spill:
+            self.task.spill.keep(element, batch, selected)
+        counts = Counter(rows_read=len(batch) + batch.no_key, no_key=batch.no_key)
+        if batch.fault is not None:
+            faults = np.bincount(batch.fault, minlength=len(FAULTS) + 1)[1:]
+            counts.update(dict(zip(FAULTS, faults.tolist(), strict=True)))
+        with self._lock:
+            self._tally.tally.update(counts)
+
+    def _new_accumulator(self) -> Accumulator:
+        step = self.task.step
+        find = step.keys.find if step.role == "revisit" else step.keys.match
+        accumulator = Accumulator(step.sweep, lambda cell, sub: find(Keys(cell, sub)))
+        if step.role == "revisit":
+            accumulator.expect(step.keys.cell, step.keys.sub)
+        return accumulator
+
+
+def run_here(
+    task: Task, elements: Sequence[Any], options: ReadOptions, threads: int = 1
+) -> CellSums:
+    """Make a whole pass in this process, without Beam."""
+    worker, merged = Worker(task, options, threads), {}
+    worker.add(elements)
+    for block, sums in worker.blocks():
+        merged.setdefault(block, CellSums()).absorb(sums)
+    return CellSums.join(list(merged.values()))
