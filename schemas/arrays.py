@@ -113,6 +113,14 @@ def truth(array: pa.Array) -> np.ndarray:
     return values if null is None else values & ~null
 
 
+def any_in_row(mask: np.ndarray) -> np.ndarray:
+    """Return which rows of a mask hold a True; quickly, if few do."""
+    rows = np.zeros(len(mask), bool)
+    if mask.any():
+        rows[np.flatnonzero(mask) // (mask.size // len(mask))] = True
+    return rows
+
+
 def either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
     """Return the union of two masks, where None is all False."""
     return second if first is None else first if second is None else first | second
@@ -212,7 +220,7 @@ def flat_fields(schema: pa.Schema) -> list[tuple[str, tuple[str, ...], pa.DataTy
 
 
 def column_at(data: pa.RecordBatch | pa.Table, path: tuple[str, ...]) -> pa.Array:
-    """Return the column at a path from `flat_fields`."""
+    """Return the column at a path from `flat_fields`: `plain`, or a batch's dictionary column."""
 
     def descend(array: pa.Array, path: tuple[str, ...]) -> pa.Array:
         array = plain(array)
@@ -224,4 +232,5 @@ def column_at(data: pa.RecordBatch | pa.Table, path: tuple[str, ...]) -> pa.Arra
             return make_lists(values, lists.lengths, lists.null)
         return descend(array.flatten()[array.type.get_field_index(path[0])], path[1:])
 
-    return descend(data.column(path[0]), path[1:])
+    column = data.column(path[0])
+    return column if isinstance(column, pa.DictionaryArray) else descend(column, path[1:])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import re
 from collections.abc import Iterable, Sequence
 from urllib.parse import unquote
@@ -39,6 +40,7 @@ _NUMBERED = re.compile(r"(.*?)[\s_.\[(-]*(\d{1,9})[\])]?", re.DOTALL)
 _MATRIX = re.compile(r"(.*?)[\s_.\[(-]*(\d{1,9})(?:_|\]\[|, ?)(\d{1,9})[\])]?", re.DOTALL)
 
 
+@functools.lru_cache(maxsize=1 << 14)
 def simple(name: str) -> str:
     """Return a name without letter case, spaces and punctuation: ``Cell ID`` is ``cellid``."""
     return re.sub(r"[\W_]+", "", name).casefold()
@@ -99,7 +101,7 @@ class Names:
         if "" not in theirs:
             tries += [(spelling, free) for spelling in (ours, *ALIASES.get(ours, ()))]
         for spelling, names in tries:
-            found = _named(ours, spelling, names)
+            found = _named(ours, spelling, names, exact=spelling in theirs)
             if not found and numbered:
                 found = _numbered(spelling, names)
             if found:
@@ -120,10 +122,10 @@ class Names:
         )
 
 
-def _named(ours: str, spelling: str, names: Sequence[str]) -> tuple[str, ...]:
+def _named(ours: str, spelling: str, names: Sequence[str], *, exact: bool) -> tuple[str, ...]:
     wanted = simple(spelling)
     found = (
-        [name for name in names if name == spelling]
+        [name for name in names if exact and name == spelling]
         or [name for name in names if simple(name) == wanted]
         or [name for name in names if simple(name.rpartition(".")[2]) == wanted]
     )

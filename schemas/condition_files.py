@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +27,7 @@ class RawTable:
     table: pa.Table
     decimal: str = "."
     lines: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -52,10 +53,8 @@ def read_tables(paths: Sequence[str], columns: tuple[tuple[str, str], ...]) -> l
                 continue
             seen.add(identity)
             with blame(path, events=False), open_file(path) as source:
-                raw = _read(source, path, columns)
-            # Only folders below the one named count: a file's own place says nothing of its key.
-            below = path.removeprefix(absolute(pattern))
-            tables.append(_with_partitions(raw, partitions(below)))
+                found = _read(source, path, columns)
+            tables += [_with_partitions(raw, partitions(path)) for raw in found]
     if not tables:
         raise InputError("No conditions were given. Name a file with --conditions.")
     return tables
@@ -74,7 +73,7 @@ def check_size(rows: int, values: int = 0) -> None:
             )
 
 
-def _read(source: pa.NativeFile, path: str, columns: tuple[tuple[str, str], ...]) -> RawTable:
+def _read(source: pa.NativeFile, path: str, columns: tuple[tuple[str, str], ...]) -> list[RawTable]:
     name = redact(path)
     if not source.size():
         raise InputError("the file is empty. Copy or write it again.")
@@ -84,14 +83,15 @@ def _read(source: pa.NativeFile, path: str, columns: tuple[tuple[str, str], ...]
         groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
         counts = (sum(g.column(i).num_values for g in groups) for i in range(len(file.schema)))
         check_size(file.metadata.num_rows, max(counts, default=0))
-        return RawTable(name, file.read())
+        return [RawTable(name, file.read())]
     if kind == "root":
-        from .root_files import read_table
+        from .root_files import read_conditions_trees
 
-        return RawTable(name, read_table(source, columns))
+        trees = read_conditions_trees(source, columns)
+        return [RawTable(f"{name}:{t}" if len(trees) > 1 else name, trees[t]) for t in trees]
     from .text_conditions import read_text_table
 
-    return read_text_table(source, name, columns)
+    return [read_text_table(source, name, columns)]
 
 
 def _with_partitions(raw: RawTable, folders: dict[str, str | None]) -> RawTable:

@@ -37,11 +37,10 @@ def join(sources: list[Source]) -> Source:
     if len(tables) == 1:
         return tables[0]
 
-    keys, refined = tables[0].keys, []
+    keys = tables[0].keys
     for table in tables[1:]:
-        both, coarse = _combinations(keys, table.keys, name)
+        both = _combinations(keys, table.keys, name)
         keys = Keys.concatenate([keys, table.keys, *both]).unique()[0]
-        refined += coarse
     rows = [table.keys.match(keys) for table in tables]
     values = {
         what: _choose(what, tables, rows, keys)
@@ -58,9 +57,13 @@ def join(sources: list[Source]) -> Source:
     for needed in (("shape",), ("sigma", "covariance")):
         if have := [truth(values[what].is_valid()) for what in needed if what in values]:
             whole &= np.logical_or.reduce(have)
-    if refined:
-        whole |= Keys.concatenate(refined).unique()[0].find(keys) < 0
-    return joined if whole.all() else joined.take(np.flatnonzero(whole))
+    keep, parts = np.ones(len(keys), bool), _parts(keys)
+    for coarse in np.unique(parts[~whole]):
+        finer = keys[(parts & coarse == coarse) & (parts != coarse)]
+        if len(finer):
+            rows = np.flatnonzero(~whole & (parts == coarse))
+            keep[rows] = _only(finer, coarse).unique()[0].find(_only(keys[rows], coarse)) < 0
+    return joined if keep.all() else joined.take(np.flatnonzero(keep))
 
 
 def _name(sources: list[Source]) -> str:
@@ -123,30 +126,24 @@ def _only(keys: Keys, parts: int) -> Keys:
     return Keys(keys.cell if parts & _CELL else np.zeros_like(keys.cell), keys.sub & mask)
 
 
-def _combinations(left: Keys, right: Keys, name: str) -> tuple[list[Keys], list[Keys]]:
-    """Return the keys that combine a left and a right one, and the keys that these refine."""
-    both, refined = [], []
+def _combinations(left: Keys, right: Keys, name: str) -> list[Keys]:
+    """Return the keys that combine a left and a right one and are finer than both."""
+    both = []
     left_parts, right_parts = _parts(left), _parts(right)
     for p, q in itertools.product(np.unique(left_parts), np.unique(right_parts)):
-        if p == q:
+        if p | q in (p, q):
             continue
         a, b = left[left_parts == p], right[right_parts == q]
         shared, code = Keys.concatenate([_only(a, p & q), _only(b, p & q)]).unique()
         code_a, code_b = code[: len(a)], code[len(a) :]
         count_a, count_b = (np.bincount(c, minlength=len(shared)) for c in (code_a, code_b))
-        if p | q != p:
-            refined.append(a[count_b[code_a] > 0])
-        if p | q != q:
-            refined.append(b[count_a[code_b] > 0])
-        if p | q in (p, q):
-            continue
         _check_count(int(count_a @ count_b), name)
         starts = np.cumsum(count_b) - count_b
         a = a[np.repeat(np.arange(len(a)), count_b[code_a])]
         b = b[np.argsort(code_b, kind="stable")[spans(starts[code_a], count_b[code_a])]]
         sub = (a.sub | b.sub) & ~ANY_CELL | (a.sub & b.sub & ANY_CELL)
         both.append(Keys(a.cell | b.cell, sub))
-    return both, refined
+    return both
 
 
 def _choose(what: str, tables: list[Source], rows: list[np.ndarray], keys: Keys) -> pa.Array:

@@ -120,7 +120,7 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
     if name := names.one("bad"):
         values["bad"] = _flags(get(name), name)
     if name := names.one("group"):
-        values["group"] = _labels(get(name), name)
+        values["group"] = _labels(get(name), name, from_csv=raw.lines is not None)
     key_names = find_cell(names, events=False)
     key_names |= {ours: name for ours in ("gain", "phase") if (name := names.one(ours))}
     arrays = {ours: get(name) for ours, name in key_names.items()}
@@ -133,7 +133,7 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
     rest = [name for name in paths if name not in names.used and name.strip()]
     rest = [name for name in rest if not {simple(name), _stem(name)} & ours_too]
     rest = [name for name in rest if not name.startswith(("__index_level_", "Unnamed: "))]
-    warnings = _lookalikes(raw.name, rest, {*values, *key_names}, columns)
+    warnings = raw.warnings + _lookalikes(raw.name, rest, {*values, *key_names}, columns)
     if not key_names.keys() & {"cell_id", "board"} and len(keys.unique()[0]) < len(keys):
         raise names.missing("cell_id")
     _check_distinct(keys, raw)
@@ -297,9 +297,13 @@ def _flags(array: pa.Array, name: str) -> pa.Array:
     return pa.array(part.values != 0, mask=part.null)
 
 
-def _labels(array: pa.Array, name: str) -> pa.Array:
+def _labels(array: pa.Array, name: str, *, from_csv: bool) -> pa.Array:
     if types.is_nested(array.type):
         raise InputError(f"the column {name} holds {array.type}, but a group is a name or number.")
+    if from_csv:
+        from .text_values import unguard
+
+        array = unguard(array)
     if types.is_floating(array.type):
         values, null = view(array), nulls(array)
         array = pa.array(values, mask=np.isnan(values) | (False if null is None else null))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .arrays import Lists, commonest, nulls, truth, view
+from .arrays import Lists, any_in_row, commonest, nulls, truth, view
 from .columns import listing
 from .condition_tables import Source
 from .errors import InputError
@@ -86,8 +86,7 @@ class _Problems:
 
 
 def _not_finite(values: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(values.reshape(len(values), -1))
-    return np.zeros(len(values), bool) if finite.all() else ~finite.all(axis=1)
+    return any_in_row(~np.isfinite(values))
 
 
 @dataclass(frozen=True)
@@ -211,11 +210,11 @@ class Stored:
             values = (
                 values.reshape(-1, length, length)[:, part, part] if square else values[:, part]
             )
-            arrays[what] = values = np.require(values, requirements="CW")
+            arrays[what] = values = np.require(values, requirements=["C", "W"])
             present = rows.lengths > 0
             if what == "shape" and self.need_shape:
                 problems.add(~present, "no shape")
-                problems.add(~values.any(axis=1), "the shape is all zero")
+                problems.add(np.einsum("ij->i", np.abs(values)) == 0, "the shape is all zero")
             reason = f"the {what} has {{}} values, not {rows.width}"
             problems.add(present & (rows.lengths != rows.width), reason, rows.lengths)
             problems.add(present & _not_finite(values), f"the {what} has a null, NaN or infinity")
@@ -270,7 +269,7 @@ class Stored:
         if self.need_noise:
             problems.add(short, "the autocorrelation has only {} values", lengths)
             problems.add(_not_finite(result), "the autocorrelation has a null, NaN or infinity")
-            outside = (np.abs(result) > 1).any(axis=1)
+            outside = any_in_row(np.abs(result) > 1)
             problems.add(outside, "the autocorrelation is not within ±1: divide it by lag 0")
             # N values may be an unnormalised lag 0 onwards, or one lag more than is needed.
             unclear = used & ~has_one & (lengths == size) & ((record or size) != size + 1)

@@ -12,6 +12,7 @@ from . import key_columns
 from .arrays import (
     BadValueError,
     Lists,
+    any_in_row,
     column_at,
     either,
     is_list,
@@ -112,7 +113,7 @@ def decode(
         samples = np.zeros((len(columns[0]), len(wanted)), np.int16)
         fault = np.full(len(samples), WRONG_LENGTH, np.uint8)
     if samples.dtype.kind == "f" and not np.isfinite(samples).all():
-        fault = _mark(fault, ~np.isfinite(samples).all(axis=1), NOT_FINITE)
+        fault = _mark(fault, any_in_row(~np.isfinite(samples)), NOT_FINITE)
     if fault is not None:
         if unpaired is not None:
             fault[unpaired] = WRONG_LENGTH
@@ -193,7 +194,7 @@ def _from_lists(lists: Lists, length: int, wanted: range) -> tuple[np.ndarray, n
     if lists.width and good.all():
         part = np.s_[:, wanted.start : wanted.stop : wanted.step]
         samples = np.ascontiguousarray(flat.reshape(n, lists.width)[part], dtype)
-        empty = None if holes is None else holes.reshape(n, lists.width)[part].any(axis=1)
+        empty = None if holes is None else any_in_row(holes.reshape(n, lists.width)[part])
         return samples, _mark(None, empty, NULL_SAMPLES)
     fault = _mark(None, lists.null, NULL_SAMPLES)
     fault = _mark(fault, ~good, WRONG_LENGTH)
@@ -205,7 +206,7 @@ def _from_lists(lists: Lists, length: int, wanted: range) -> tuple[np.ndarray, n
         windows = np.lib.stride_tricks.sliding_window_view(source, length)
         return windows[:, wanted.start : wanted.stop : wanted.step][starts]
 
-    empty = None if holes is None else gather(holes).any(axis=1)
+    empty = None if holes is None else any_in_row(gather(holes))
     return np.ascontiguousarray(gather(flat), dtype), _mark(fault, empty, NULL_SAMPLES)
 
 

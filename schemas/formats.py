@@ -17,7 +17,6 @@ from .storage import redact
 #: Stored samples in one piece, where the file lets us choose.
 PIECE_VALUES = 5 << 20
 
-COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
 _FOREIGN = {
     b"\x89HDF": "an HDF5 file",
     b"PK\x03\x04": "a ZIP archive or a spreadsheet",

@@ -21,7 +21,9 @@ CHANNELS_PER_BOARD = 1000
 #: Text that stands for no value, in lower case.
 NULL_WORDS = ("", "null", "none", "na", "n/a", "#n/a", "<na>", "\\n", "-")
 
-_WHOLE = re.compile(r"([+-]?[0-9]{1,30})(?:[.,]0{1,2}|[.,]0{4,30})?")
+_WHOLE = re.compile(r"[+-]?[0-9]{1,30}")
+_FLOAT = re.compile(r"[+-]?[0-9]{1,30}[.,]([0-9]{1,30})(?:e\+?([0-9]{1,2}))?")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,]000")
 _HEX = re.compile(r"0x[0-9a-f]{1,30}")
 
 
@@ -58,6 +60,17 @@ def whole_numbers(
     array: pa.Array, name: str, expected: str, words: dict[str, int] | None = None
 ) -> KeyPart:
     """Read integers from -2⁶³ to 2⁶⁴ − 1 exactly, whatever type they are stored in."""
+    if isinstance(array, pa.DictionaryArray) and is_text(array.type) and len(array.dictionary):
+        known, null = whole_numbers(array.dictionary, name, expected, words), nulls(array.indices)
+        rows = view(array.indices) if null is None else np.where(null, 0, view(array.indices))
+        sub, absent, bad = (
+            None if mask is None or not mask.any() else mask.take(rows)
+            for mask in (known.sub, known.null, known.bad)
+        )
+        bad = bad if bad is None or null is None else bad & ~null
+        return KeyPart(
+            array, name, expected, known.values.take(rows), sub, either(null, absent), bad
+        )
     array = plain(array)
     source = array
     if types.is_boolean(array.type) or types.is_null(array.type):
@@ -65,6 +78,7 @@ def whole_numbers(
     elif types.is_decimal(array.type) or is_text(array.type):
         text = array.cast(pa.string())
         with contextlib.suppress(pa.ArrowInvalid):
+            text[:100].cast(pa.uint64())  # A cast that fails is slow, so fail early.
             array = text.cast(pa.uint64())  # Unlike int64, it cannot wrap a hexadecimal id.
         if not types.is_integer(array.type):
             return KeyPart(source, name, expected, *_parse(text, words or {}, source.type))
@@ -105,8 +119,13 @@ def _parse(text: pa.Array, words: dict[str, int], origin: pa.DataType) -> tuple:
         number = words.get(re.sub(r"^lar|[ _]?gain$", "", word)) if words else None
         if types.is_decimal(origin) and word:
             number = int(Decimal(word)) if Decimal(word) == int(Decimal(word)) else None
-        elif match := _WHOLE.fullmatch(word):
-            number = int(match[1])
+        elif _WHOLE.fullmatch(word):
+            number = int(word)
+        elif (match := _FLOAT.fullmatch(word)) and not _THOUSANDS.fullmatch(word):
+            # 17.0 and 1.700000e+01 are exact; a spreadsheet's 9.39524E+08 has lost digits.
+            value = Decimal(word.replace(",", "."))
+            if len(match[1]) >= int(match[2] or 0) and value == int(value) and abs(value) < 2**53:
+                number = int(value)
         elif _HEX.fullmatch(word):
             number = int(word, 16)
         if number is not None and -(1 << 63) <= number < 1 << 64:

@@ -15,8 +15,10 @@ MAX_HISTOGRAM_BINS = 4096
 MAX_CONFIG_BYTES = 1 << 20
 #: Bytes of CSV conditions, once decompressed.
 MAX_CSV_CONDITIONS_BYTES = 1 << 30
-#: Bytes of JSON conditions or of a pulse table, once decompressed: they are parsed in one go.
-MAX_TEXT_BYTES = 256 << 20
+#: Bytes of JSON conditions, once decompressed: they are parsed in one go.
+MAX_JSON_BYTES = 256 << 20
+#: Bytes of a table of one finely sampled pulse.
+MAX_PULSE_TABLE_BYTES = 32 << 20
 #: Characters in one line of a CSV file.
 MAX_LINE_LENGTH = 16 << 20
 #: Samples in one stored row, where a row is a whole event with lists of cells.

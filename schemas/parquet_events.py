@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .columns import partitions
+from .arrays import is_text
+from .columns import partitions, simple
 from .decode import batch_rows, check_record_length, decode_at, record_lengths
 from .errors import InputError
 from .events import EventBatch, ReadOptions
@@ -20,11 +22,25 @@ from .limits import MAX_EVENT_VALUES
 _SCAN_VALUES = 50_000_000
 
 
-def open_parquet(source: pa.NativeFile) -> pq.ParquetFile:
+def open_parquet(source: pa.NativeFile, *, for_data: bool = True) -> pq.ParquetFile:
     """Open a file so that it is read page by page, however large its row groups are."""
-    return pq.ParquetFile(
-        source, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-    )
+    settings = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
+    file = pq.ParquetFile(source, **settings)
+    if not for_data:
+        return file
+    schema, metadata = file.schema_arrow, file.metadata
+    if re.search("fixed_size_list|extension", str(schema)):
+        # Arrow fails on a fixed-size list that is null. Without the Arrow schema in the footer
+        # it sees the ordinary lists that are stored. A key of the same length keeps the framing.
+        footer = pa.BufferOutputStream()
+        metadata.write_metadata_file(footer)
+        hidden = footer.getvalue().to_pybytes().replace(b"ARROW:schema", b"ARROW:hidden")
+        metadata = pq.read_metadata(pa.BufferReader(hidden))
+    # Gains given by name are then parsed once for each batch and not for each row.
+    names = [f.name for f in schema if is_text(f.type) and simple(f.name) == "gain"]
+    if names or metadata is not file.metadata:
+        return pq.ParquetFile(source, metadata=metadata, read_dictionary=names, **settings)
+    return file
 
 
 def leaves(file: pq.ParquetFile, names: list[str]) -> list[int]:
@@ -59,7 +75,7 @@ def _batches(
 
 def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> Survey:
     """Cut a file into pieces. `seen` holds record lengths that other files have confirmed."""
-    file = open_parquet(source)
+    file = open_parquet(source, for_data=False)
     if not file.metadata.num_rows:
         return Survey()
     layout = layout_of(file.schema_arrow, options, tuple(partitions(path)))
@@ -89,8 +105,8 @@ def _lengths(
     if layout.fixed_length is not None:
         return Counter({layout.fixed_length: values // max(layout.fixed_length, 1)})
     mean = values / max(rows, 1)
-    simple = not layout.nested and "n_samples" not in layout.scalars
-    if simple and mean in seen:
+    direct = not layout.nested and "n_samples" not in layout.scalars
+    if direct and mean in seen:
         return Counter({int(mean): rows})
     groups = list(range(len(sizes)))
     groups = [group for offset in range(8) for group in groups[offset::8]]  # Spread over the file.
@@ -101,10 +117,10 @@ def _lengths(
         scanned += data.num_rows
         # The footer's mean length shows whether the rows so far are typical of the file.
         common = max(counts, key=counts.__getitem__, default=0)
-        typical = abs(common - mean) < 0.25 if simple else counts.total() > 100_000
+        typical = abs(common - mean) < 0.25 if direct else counts.total() > 100_000
         if typical or scanned * mean > _SCAN_VALUES:
             break
-    if simple and len(counts) == 1:
+    if direct and len(counts) == 1:
         seen.update(counts)
     return Counter({length: count * rows // scanned for length, count in counts.items()})
 
