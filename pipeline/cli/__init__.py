@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from ...schemas.errors import InputError, OfcalError
-from . import batch, preparing
+from . import batch, preparing, viewing
 from .terminal import say
 
 app = typer.Typer(
@@ -28,6 +28,7 @@ for command in (
     preparing.ofc,
     batch.calibrate,
     batch.reconstruct,
+    viewing.report,
 ):
     app.command()(command)
 

@@ -1,0 +1,19 @@
+// Fill in the sections that the template made.
+
+function distributionChart(title, label, histogram) {
+  if (!histogram) return "";
+  const { edges, counts } = histogram;
+  return chart({
+    title, height: 210, series: [{ edges, y: counts, tone: "after" }],
+    x: { label, kind: "log", range: [edges[0], edges.at(-1)] },
+    y: { label: "Cells", kind: "log", range: [0.6, Math.max(3, 1.6 * Math.max(...counts))] },
+  });
+}
+
+$("#quality .halves").append(...qualityCharts(data.quality.counts));
+$("#corrections .halves")?.append(
+  distributionChart("Size", "Largest |Ψ|, % of the peak", data.size),
+  distributionChart("Significance", "Largest |Ψ| / error", data.significance),
+);
+if (data.map) showMap(data.map);
+showCells();

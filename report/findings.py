@@ -1,0 +1,164 @@
+"""Which cells need a look, and why. docs/report.md states the rules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import chdtrc, chdtri, stdtrit
+
+from ..schemas.keys import GAIN_MASK, PHASE_MASK, Keys
+from ..schemas.results import matrix
+
+if TYPE_CHECKING:
+    from .result import Result
+
+#: Each finding's name in the API and its words on the page, the gravest first.
+FINDINGS = {
+    "not_restored": "Q² not restored",
+    "amplitude_dependent": "Shape depends on amplitude",
+    "outliers": "Many outliers",
+    "unlike_peers": "Correction unlike its peers’",
+    "status": "Status not ok",
+}
+#: This share of outliers is too many, however many the other cells have.
+MANY_OUTLIERS = 0.2
+#: No departure of fewer standard deviations counts: a detector has 10⁵ to 10⁶ cells.
+DEVIATIONS = 6.0
+FEWEST_PEERS = 10
+_STATUS_WEIGHT = ("pooled", "too_few_events", "bad_channel", "no_conditions", "bad_conditions")
+
+
+@dataclass(frozen=True)
+class Examination:
+    """What is known of n cells beyond their constants. Arrays are (n,), and NaN where unknown.
+
+    Attributes
+    ----------
+    median
+        Of Q², ``before`` and ``after``.
+    outliers
+        The share of events in the tail of the corrected Q², beyond what a χ² puts there.
+    size, significance
+        The largest |Ψ| as a share of the pulse's peak, and in units of its error.
+    flags
+        (n, len(FINDINGS)) bool.
+    order
+        The rows, worst first.
+    place
+        Each cell's best rank among the cells that share one of its findings. Taking the lowest
+        gives a sample in which a rare finding is not crowded out by a common one.
+    """
+
+    median: dict[str, np.ndarray]
+    outliers: np.ndarray
+    size: np.ndarray
+    significance: np.ndarray
+    flags: np.ndarray
+    order: np.ndarray
+    place: np.ndarray
+
+    @property
+    def flagged(self) -> np.ndarray:
+        return np.asarray(self.flags.any(axis=1))
+
+
+def ndf_of(constants: pa.Table) -> int:
+    """Return the degrees of freedom of Q², which all cells of a result share."""
+    return constants["ndf"][0].as_py() if len(constants) else 1
+
+
+def tail_bin(edges: np.ndarray, ndf: int) -> int:
+    """Return the first bin of the tail, where a χ² has at most 0.1% if the edges reach so far."""
+    return min(int(np.searchsorted(edges, chdtri(ndf, 1e-3))), len(edges) - 1)
+
+
+@np.errstate(all="ignore")
+def medians(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the median of each histogram (n, bins); NaN if it is empty."""
+    running, rows = counts.cumsum(axis=1), np.arange(len(counts))
+    half = running[:, -1] / 2
+    at = (running >= half[:, None]).argmax(axis=1)
+    within = 1 - (running[rows, at] - half) / counts[rows, at]
+    return edges[at] + within * np.append(np.diff(edges), 0)[at]
+
+
+@np.errstate(all="ignore")
+def examine(result: Result) -> Examination:
+    """Apply the rules to every cell."""
+    constants, edges, n = result.constants, result.q2_edges, len(result)
+    ndf, status = ndf_of(constants), _codes(constants["status"], _STATUS_WEIGHT)
+    shape = matrix(constants["shape"])
+    psi, error = (matrix(constants[name], shape.shape[1]) for name in ("psi", "psi_error"))
+    corrected = status <= 1
+    size = np.where(corrected, _largest(psi) / _largest(shape), np.nan)
+    significance = np.where(corrected, _largest(psi / error), np.nan)
+    median = {when: medians(counts, edges) for when, counts in result.q2_counts.items()}
+
+    after, tail = result.q2_counts["after"], tail_bin(edges, ndf)
+    events = after.sum(axis=1)
+    outliers = np.maximum(after[:, tail:].sum(axis=1) / events - chdtrc(ndf, edges[tail]), 0)
+    many, departure = _against_peers(constants, status == 0, outliers, events, psi, error)
+
+    failed = ~constants["chi2_restored"].fill_null(True).to_numpy()
+    dependent = constants["amplitude_dependent"].fill_null(False).to_numpy()
+    flags = np.column_stack([failed, dependent, many & ~failed, departure > 1, status > 0])
+    misfit = abs(np.log(median["after"] / chdtri(ndf, 0.5)))
+    p_value = constants["amplitude_p_value"].to_numpy()
+    weight = status - constants["bad"].to_numpy() * 3.0  # A channel known to be bad is no news.
+    gravity = np.nan_to_num(np.column_stack([misfit, -p_value, outliers, departure, weight]))
+
+    gravest = np.where(flags.any(axis=1), flags.argmax(axis=1), len(FINDINGS))
+    order = np.lexsort((-gravity[np.arange(n), gravest % len(FINDINGS)], gravest))
+    place = n + np.argsort(order)
+    for flag, how in zip(flags.T, gravity.T, strict=True):
+        rows = np.flatnonzero(flag)[np.argsort(-how[flag], kind="stable")]
+        place[rows] = np.minimum(place[rows], np.arange(len(rows)))
+    return Examination(median, outliers, size, significance, flags, order, place)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(abs(values), axis=1, initial=np.nan)
+
+
+def _codes(column: pa.ChunkedArray, words: tuple[str, ...]) -> np.ndarray:
+    """Return 1 + the index of each value among `words`, or 0."""
+    coded = column.combine_chunks().dictionary_encode()
+    known = [words.index(w) + 1 if w in words else 0 for w in coded.dictionary.to_pylist()]
+    return np.array(known, np.int64)[coded.indices.to_numpy()]
+
+
+def _peer_groups(constants: pa.Table, rows: np.ndarray) -> list[np.ndarray]:
+    """Split rows into those of one group, gain and phase."""
+    group = np.zeros(len(constants), np.int64)
+    if "group" in constants.column_names:
+        coded = constants["group"].combine_chunks().dictionary_encode()
+        group += coded.indices.fill_null(-1).to_numpy()
+    sub = Keys.from_table(constants).sub & (GAIN_MASK | PHASE_MASK)
+    _, pool = Keys(group, sub)[rows].unique()
+    parts = np.split(rows[np.argsort(pool, kind="stable")], np.cumsum(np.bincount(pool))[:-1])
+    return [part for part in parts if len(part) >= FEWEST_PEERS]
+
+
+def _against_peers(
+    constants: pa.Table,
+    ok: np.ndarray,
+    outliers: np.ndarray,
+    events: np.ndarray,
+    psi: np.ndarray,
+    error: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which cells have many outliers, and how unlike its peers' each Ψ is (1 is the limit)."""
+    limit, departure = np.full(len(ok), MANY_OUTLIERS), np.zeros(len(ok))
+    for rows in _peer_groups(constants, np.flatnonzero(ok)):
+        limit[rows] = np.fmin(MANY_OUTLIERS, 2 * np.median(outliers[rows]) + 0.01)
+        distance = abs(psi[rows] - np.median(psi[rows], axis=0))
+        scatter = 1.4826 * np.median(distance, axis=0)
+        # The scatter of a few peers is itself uncertain, as if it had 0.37 n degrees of freedom.
+        allowed = max(DEVIATIONS, -stdtrit(0.37 * len(rows), 1e-3 / psi.size))
+        departure[rows] = _largest(distance / np.hypot(scatter, error[rows])) / allowed
+    # The square root of a count scatters by 1/2; half of DEVIATIONS is enough above such a limit.
+    excess = np.sqrt(outliers * events) - np.sqrt(limit * events)
+    return ok & (excess > DEVIATIONS / 4), departure

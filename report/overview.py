@@ -1,0 +1,183 @@
+"""The detector as a whole: the verdict, the tables at the top of the page and the charts' data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, gammaln, xlogy
+
+from .findings import FINDINGS, Examination, medians, ndf_of, tail_bin
+from .result import WHEN, Result
+
+#: The cut flow in words. A fate that is not listed keeps its name in the manifest.
+FATES = {
+    "no_key": "No usable key",
+    "null_samples": "Samples missing",
+    "not_finite": "Samples not finite",
+    "wrong_length": "Wrong length",
+    "no_conditions": "No conditions",
+    "bad_conditions": "Bad conditions",
+    "bad_channel": "Bad channel",
+    "saturated": "Saturated",
+    "below_threshold": "Below threshold",
+    "outlier": "Outliers",
+    "used": "Used",
+}
+MAP_BINS = (112, 64)
+
+
+def rounded(values: Any, digits: int = 4) -> Any:
+    """Return a number or an array as short JSON values, with None for what is not finite."""
+    if values is None:
+        return None
+    if np.ndim(values):
+        return [rounded(value, digits) for value in np.asarray(values).tolist()]
+    return float(f"{values:.{digits}g}") if np.isfinite(values) else None
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def chi2_density(q2: np.ndarray, ndf: int) -> np.ndarray:
+    """Return the probability density of a χ²."""
+    return np.exp(xlogy(ndf / 2 - 1, q2 / 2) - q2 / 2 - gammaln(ndf / 2)) / 2
+
+
+def verdict(result: Result, found: Examination, drifted: int = 0) -> dict[str, str]:
+    """Return the ``level`` (good, check or bad), a ``headline`` and a sentence of ``detail``."""
+    cells, total = result.manifest["cells"], len(result)
+    corrected, flagged = cells["ok"] + cells["pooled"], int(found.flagged.sum())
+    judged = result.constants["chi2_restored"].drop_null().to_numpy()
+    detail = f"Corrected {corrected:,} of {counted(total, 'cell')}. "
+    if len(judged):
+        detail += f"Q² is a χ² in {judged.sum():,} of the {len(judged):,} with enough events."
+    else:
+        detail += "No cell has enough events to test its Q²."
+    need = f"{counted(flagged, 'cell')} need{'s' * (flagged == 1)} a look"
+    cases = [
+        (not corrected, "bad", "No cell could be corrected"),
+        (2 * judged.sum() < len(judged), "bad", "Q² is not restored in most cells"),
+        (2 * flagged > total, "bad", "Most cells need a look"),
+        (flagged, "check", need),
+        (drifted, "check", f"{counted(drifted, 'cell')} drifted"),
+        (2 * len(judged) < total, "check", "Too few events to judge most cells"),
+        (result.manifest.get("warnings"), "check", "No cell needs a look, but read the warnings"),
+        (True, "good", "No cell needs a look"),
+    ]
+    level, headline = next(case[1:] for case in cases if case[0])
+    return {"level": level, "headline": headline, "detail": detail}
+
+
+def tables(result: Result, found: Examination) -> dict[str, list[dict[str, Any]]]:
+    """Return the rows of the cut flow, of the cells by status and of the findings."""
+    counts = dict(result.manifest["counts"])
+    read = left = counts.pop("rows_read")
+    flow = [{"name": "Rows read", "removed": None, "count": read, "share": float(read > 0)}]
+    for fate, count in counts.items():
+        if count and fate != "used":
+            left -= count
+            name = FATES.get(fate, fate)
+            flow.append({"name": name, "removed": count, "count": left, "share": left / read})
+    total = max(len(result), 1)
+    return {
+        "flow": flow,
+        "statuses": [
+            {"name": name, "count": count, "share": count / total}
+            for name, count in result.manifest["cells"].items()
+        ],
+        "findings": [
+            {"name": words, "count": count, "share": count / total}
+            for words, count in zip(FINDINGS.values(), found.flags.sum(0).tolist(), strict=True)
+        ],
+    }
+
+
+@np.errstate(all="ignore")
+def quality(result: Result) -> dict[str, Any]:
+    """Return the summed Q² histograms with their median and tail, and the same of a χ²."""
+    edges, ndf = result.q2_edges, ndf_of(result.constants)
+    tail, far = tail_bin(edges, ndf), chdtri(ndf, 1e-15)
+    grid = np.expm1(np.linspace(0.01, np.log1p(far), 160))
+    summed = {when: result.q2_counts[when].sum(axis=0) for when in WHEN}
+    return {
+        "ndf": ndf,
+        "edges": edges.tolist(),
+        "core": rounded(chdtri(ndf, 1e-4)),
+        "curve": {"x": rounded(grid), "y": rounded(chi2_density(grid, ndf))},
+        "counts": {when: counts.tolist() for when, counts in summed.items()},
+        "tailEdge": edges[tail],
+        "tail": {when: rounded(c[tail:].sum() / c.sum()) for when, c in summed.items()}
+        | {"chi2": rounded(chdtrc(ndf, edges[tail]))},
+        "median": {when: rounded(medians(c[None], edges)[0]) for when, c in summed.items()}
+        | {"chi2": rounded(chdtri(ndf, 0.5))},
+    }
+
+
+def distribution(values: np.ndarray) -> dict[str, Any] | None:
+    """Return a histogram of positive values in logarithmic bins, and their median."""
+    values = values[np.isfinite(values) & (values > 0)]
+    if not len(values):
+        return None
+    logs = np.log10(values)
+    counts, edges = np.histogram(logs, 40, (logs.min() - 0.15, logs.max() + 0.15))
+    median = rounded(np.median(values))
+    return {"edges": rounded(10**edges), "counts": counts.tolist(), "median": median}
+
+
+def detector_map(result: Result, found: Examination) -> dict[str, Any] | None:
+    """Return the cells gathered in bins of η and φ, or None if they have no position."""
+    eta, phi = (_coordinate(result, name) for name in ("eta", "phi"))
+    rows = found.order[np.isfinite(eta + phi)[found.order]]
+    if not len(rows):
+        return None
+    (x, x_edges), (y, y_edges) = map(_binned, (eta[rows], phi[rows]), MAP_BINS)
+    bins, worst, member = np.unique(x * MAP_BINS[1] + y, return_index=True, return_inverse=True)
+    shown = {
+        "Correction, % of peak": 100 * found.size,
+        "Median Q² after": found.median["after"],
+        "Median Q² before": found.median["before"],
+        "Outliers, %": 100 * found.outliers,
+        "Cells that need a look, %": 100.0 * found.flagged,
+    }
+    layers = []
+    for name, values in shown.items():
+        known = np.isfinite(values[rows])
+        total = np.bincount(member, np.where(known, values[rows], 0))
+        with np.errstate(invalid="ignore"):
+            layers.append({"name": name, "values": rounded(total / np.bincount(member, known), 3)})
+    return {
+        "eta": rounded(x_edges, 8),
+        "phi": rounded(y_edges, 8),
+        "x": (bins // MAP_BINS[1]).tolist(),
+        "y": (bins % MAP_BINS[1]).tolist(),
+        "cells": np.bincount(member).tolist(),
+        "flagged": np.bincount(member, found.flagged[rows]).astype(int).tolist(),
+        "worst": [str(i) for i in result.constants["cell_id"].take(rows[worst]).to_pylist()],
+        "layers": layers,
+    }
+
+
+def _coordinate(result: Result, name: str) -> np.ndarray:
+    for column in result.constants.column_names:
+        if column.lower() == name:
+            values = result.constants[column].to_numpy()
+            if values.dtype.kind in "iuf":
+                return values.astype(float)
+    return np.full(len(result), np.nan)
+
+
+def _binned(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each value's bin, and the edges. They lie between the cells, so there is no moiré."""
+    centres = np.unique(values.round(4))
+    if len(centres) == 1:
+        return np.zeros(len(values), np.int64), centres + np.array([-0.5, 0.5])
+    halves = np.diff(centres) / 2
+    edges = np.concatenate(
+        [centres[:1] - halves[0], centres[1:] - halves, centres[-1:] + halves[-1]]
+    )
+    if len(centres) > most:
+        even = np.linspace(edges[0], edges[-1], most + 1)
+        edges = edges[np.unique(np.searchsorted(edges, even).clip(max=len(centres)))]
+    return np.searchsorted(edges, values, "right").clip(1, len(edges) - 1) - 1, edges

@@ -1,0 +1,88 @@
+"""One HTML page that needs nothing but itself."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+from jinja2.utils import htmlsafe_json_dumps
+
+from . import overview
+from .cell_records import cell_records
+from .findings import FINDINGS, examine
+from .result import Result
+
+_SCRIPTS = ("elements.js", "charts.js", "map.js", "cells.js", "page.js")
+_MOST_LISTED = 50
+
+
+@dataclass(frozen=True)
+class Page:
+    """The text of a page, and its verdict as `overview.verdict` gives it."""
+
+    html: str
+    verdict: dict[str, str]
+
+
+def render(result: Result, name: str, chosen: np.ndarray) -> Page:
+    """Return the page of a result.
+
+    Parameters
+    ----------
+    name
+        What to call the result.
+    chosen
+        Rows to include whether or not they are among the worst.
+    """
+    found = examine(result)
+    verdict, quality = overview.verdict(result, found), overview.quality(result)
+    data = {
+        "total": len(result),
+        "flagged": int(found.flagged.sum()),
+        "findings": list(FINDINGS.values()),
+        "quality": quality,
+        "size": overview.distribution(100 * found.size),
+        "significance": overview.distribution(found.significance),
+        "map": overview.detector_map(result, found),
+        "cells": cell_records(result, found, chosen),
+        "chosen": chosen.tolist(),
+    }
+    script = "\n".join(map(_asset, _SCRIPTS))
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"count": "{:,}".format, "number": _number, "percent": _percent}
+    html = environment.from_string(_asset("page.html")).render(
+        name=name,
+        verdict=verdict,
+        manifest=result.manifest,
+        most_listed=_MOST_LISTED,
+        data=data,
+        json=htmlsafe_json_dumps(data, separators=(",", ":"), allow_nan=False),
+        style=_asset("page.css"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        **overview.tables(result, found),
+    )
+    return Page(html, verdict)
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / "assets" / name).read_text("utf-8")
+
+
+def _number(value: Any) -> str:
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _percent(share: float | None) -> str:
+    if share is None:
+        return "–"
+    if 0 < share < 1e-5:
+        return "<0.001%"
+    return ">99.9%" if 0.999 < share < 1 else f"{100 * share:.{2 if share < 0.01 else 3}g}%"
