@@ -1,0 +1,158 @@
+"""What is particular to Flink: its REST interface, its configuration and its pipeline options."""
+
+import http.client
+import json
+import logging
+import secrets
+import time
+import urllib.request
+from argparse import Namespace
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from apache_beam.options.pipeline_options import FlinkRunnerOptions
+
+from ...schemas.errors import InputError, OfcalError
+from ..runners import usable_cores
+from .downloads import FLINK_VERSION
+from .jars import find_jars
+from .job_service import Launch, host_and_port
+from .processes import LOOPBACK
+
+ON_LOOPBACK = {
+    key: LOOPBACK
+    for key in (
+        "jobmanager.bind-host",
+        "jobmanager.rpc.address",
+        "rest.address",
+        "rest.bind-address",
+        "taskmanager.bind-host",
+        "taskmanager.host",
+    )
+}
+CHECKPOINT_FOLDER = "execution.checkpointing.dir"
+_LOG = logging.getLogger(__name__)
+_STREAMING_OPTIONS = (
+    "--checkpointing_interval=2000",
+    "--number_of_execution_retries=1000",
+    "--execution_retry_delay=2000",
+)
+_ENDED = ("FINISHED", "CANCELED", "FAILED")
+
+
+def launch(
+    master: str | None, workers: int | None, given: Namespace, streaming: bool, folder: Path
+) -> Launch:
+    """Check the cluster at `master`, or plan an embedded one, and describe the job server.
+
+    `given` holds the user's Beam options, and `folder` takes the configuration file.
+    """
+    if given.parallelism > 0:
+        workers = given.parallelism
+    job_name = given.job_name or f"ofcal-{secrets.token_hex(4)}"
+    settings: dict[str, object] = {"execution.shutdown-on-attached-exit": "true"}
+    if master is None:
+        release, address = _minor(FLINK_VERSION), "[local]"
+        parallelism = processes = workers or usable_cores()
+        settings |= {**ON_LOOPBACK, CHECKPOINT_FOLDER: (folder / "checkpoints").as_uri()}
+    else:
+        if master.startswith("https://"):
+            raise InputError(
+                "ofcal's own job server reaches Flink without TLS. Start one with your site's "
+                "Flink configuration and name it with `-- --job_endpoint=HOST:PORT`."
+            )
+        host, port = host_and_port(master, "--master", 8081)
+        address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        release, slots, processes = _inspect(address)
+        parallelism = workers or slots or 1
+        # The cluster cancels a job whose driver has been killed.
+        settings |= {"client.heartbeat.interval": "5 s", "client.heartbeat.timeout": "60 s"}
+    write_configuration(folder / "conf", settings)
+    jars = find_jars(f"beam-runners-flink-{release}", given.flink_job_server_jar, folder)
+    options = [
+        f"--job_name={job_name}",
+        f"--parallelism={parallelism}",
+        f"--sdk_worker_parallelism={processes}",
+        *(_STREAMING_OPTIONS if streaming else _batch_options(master)),
+    ]
+    return Launch(
+        main_class="org.apache.beam.runners.flink.FlinkJobServerDriver",
+        jars=jars.class_path,
+        jvm_options=["-Dorg.slf4j.simpleLogger.showDateTime=true"],
+        arguments=[f"--flink-master={address}", f"--flink-conf-dir={folder / 'conf'}"],
+        staged_jars=jars.staged,
+        pipeline_options=options,
+        parallelism=parallelism,
+        cancel_jobs=partial(_cancel, address, job_name) if master else lambda: None,
+    )
+
+
+def rest(address: str, path: str, method: str = "GET") -> Any:
+    """Return the answer of Flink's REST interface at ``HOST:PORT``."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    request = urllib.request.Request(f"http://{address}/{path}", method=method)
+    with direct.open(request, timeout=10) as response:
+        return json.load(response)
+
+
+def write_configuration(folder: Path, settings: Mapping[str, object]) -> None:
+    """Write Flink's ``config.yaml`` into `folder`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lines = (f"{key}: {json.dumps(value)}\n" for key, value in settings.items())
+    (folder / "config.yaml").write_text("".join(lines))
+
+
+def _batch_options(master: str | None) -> list[str]:
+    return [
+        # An embedded cluster has no worker to lose, so a failure there would only repeat itself.
+        f"--number_of_execution_retries={0 if master is None else 5}",
+        "--execution_retry_delay=2000",
+        # A bundle shuffles its sums once, so it should be long.
+        "--max_bundle_time_mills=600000",
+    ]
+
+
+def _inspect(address: str) -> tuple[str, int, int]:
+    """Return a cluster's minor release, its free slots, and its slots for each task manager."""
+    try:
+        overview = rest(address, "overview")
+        release, slots = overview["flink-version"], overview["slots-available"]
+        each = overview["slots-total"] // max(1, overview["taskmanagers"])
+    except (OSError, http.client.HTTPException, ValueError, KeyError, TypeError) as error:
+        raise OfcalError(
+            f"no Flink cluster answers at {address} ({getattr(error, 'reason', error)}). --master "
+            "takes the address of the job manager's web interface, usually port 8081; without "
+            "--master, Flink runs embedded."
+        ) from None
+    if _minor(release) not in (supported := FlinkRunnerOptions.PUBLISHED_FLINK_VERSIONS):
+        raise OfcalError(
+            f"the cluster at {address} runs Flink {release}, but this release of Beam has runners "
+            f"for {', '.join(supported)}. Use a cluster of one of those; ofcal is tested on "
+            f"{FLINK_VERSION}."
+        )
+    if slots == 0:
+        # Kubernetes and YARN start task managers on demand; a standalone cluster does not.
+        _LOG.warning("The Flink cluster has no free task slot. The job waits for one.")
+    return _minor(release), slots, max(1, each)
+
+
+def _cancel(address: str, job_name: str) -> None:
+    """Cancel this driver's jobs. Beam's own cancellation only stops the job server's waiting."""
+
+    def running() -> list[str]:
+        jobs = rest(address, "jobs/overview")["jobs"]
+        return [j["jid"] for j in jobs if j["name"] == job_name and j["state"] not in _ENDED]
+
+    with suppress(OSError, http.client.HTTPException):
+        for job in running():
+            rest(address, f"jobs/{job}?mode=cancel", "PATCH")
+        deadline = time.monotonic() + 10
+        while running() and time.monotonic() < deadline:
+            time.sleep(0.2)
+
+
+def _minor(release: str) -> str:
+    return ".".join(release.split(".")[:2])

@@ -1,0 +1,245 @@
+"""Run a job's pipelines on Flink or Spark through one job server."""
+
+import json
+import logging
+import re
+import shutil
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import apache_beam as beam
+import grpc
+from apache_beam.runners.portability.portable_runner import JobServiceHandle, PortableRunner
+from apache_beam.runners.runner import PipelineResult
+
+from ...schemas.errors import InputError, OfcalError
+from .. import beam_options, failures
+from ..runners import Build, Runner, usable_cores
+from . import flink, spark, worker
+from .job_service import JobService, start_job_server
+from .processes import Server, find_java
+
+WORKER_COMMAND = Path(__file__).absolute().with_name("assets") / "worker"
+
+_OWN_WORKER = "name the nodes' own with `-- --environment_option=process_command=PATH`"
+
+
+@dataclass
+class ClusterRunner(Runner):
+    """A `Runner` for Flink or Spark, which explains the failures that only clusters have.
+
+    Attributes
+    ----------
+    server
+        The job server, unless the user runs it.
+    cancel_jobs
+        Cancels this runner's jobs in the cluster.
+    """
+
+    server: Server | None = None
+    cancel_jobs: Callable[[], None] = lambda: None
+
+    def start(self, build: Build) -> PipelineResult:
+        """Submit the pipeline that `build` fills, and return without waiting."""
+        with self._job_server_alive():
+            result: Any = super().start(build)
+        # Beam calls these when the job is cancelled or has ended.
+        result._cleanup_callbacks = [*result._cleanup_callbacks, self.cancel_jobs]
+        return result
+
+    def wait(self, result: PipelineResult) -> PipelineResult:
+        """Wait for a started pipeline. Raise `OfcalError` if it fails; cancel it on Ctrl-C."""
+        try:
+            with self._job_server_alive():
+                return super().wait(result)
+        except OfcalError:
+            messages = getattr(result, "_messages", ())
+            report = max((m.message_response.message_text for m in messages), key=len, default="")
+            if not report:
+                raise
+            raise explain(report) from None
+
+    @contextmanager
+    def _job_server_alive(self) -> Iterator[None]:
+        try:
+            yield
+        except OfcalError as error:
+            if not isinstance(cause := error.__cause__, grpc.RpcError):
+                raise
+            details = self.server.last_words() if self.server else "Its log says why."
+            raise OfcalError(f"the job server failed or went away. {details}") from cause
+
+
+class _Connected(PortableRunner):
+    """Beam's portable runner over a connection that is already open."""
+
+    def __init__(self, service: JobService, staged_jars: Sequence[Path]) -> None:
+        super().__init__()
+        self._service = service
+        self._staged_jars = staged_jars
+
+    def create_job_service(self, options: Any) -> JobServiceHandle:
+        return _Submission(self._service, options, self._staged_jars)
+
+
+class _Submission(JobServiceHandle):
+    """Names the jars to stage to the job server alone: given them, the SDK would upload them."""
+
+    def __init__(self, service: JobService, options: Any, staged_jars: Sequence[Path]) -> None:
+        super().__init__(service.stub, options)
+        self._staged_jars = [str(jar) for jar in staged_jars]
+
+    def get_pipeline_options(self) -> Any:
+        options = super().get_pipeline_options()
+        if self._staged_jars:
+            options["beam:option:files_to_stage:v1"] = self._staged_jars
+        return options
+
+
+@contextmanager
+def open_cluster_runner(
+    engine: str, workers: int | None, master: str | None, beam_args: Sequence[str], streaming: bool
+) -> Iterator[Runner]:
+    """Do the work of `open_runner` for the engine ``flink`` or ``spark``."""
+    if streaming and engine == "spark":
+        raise InputError(
+            "Beam cannot stream Python pipelines on Spark. Use --runner flink, or schedule "
+            "`ofcal calibrate --state DIR --runner spark`."
+        )
+    given = beam_options.parse(beam_args)[0]
+    master = _master(engine, master, given)
+    options = [*(["--streaming"] if streaming else []), *_worker_options(given)]
+    with ExitStack() as stack:
+        stack.enter_context(_without_stack_traces())
+        server, endpoint, staged_jars, cancel_jobs = None, given.job_endpoint, [], lambda: None
+        if endpoint:
+            parallelism = given.parallelism if given.parallelism > 0 else workers or usable_cores()
+            options += [f"--parallelism={parallelism}", f"--sdk_worker_parallelism={parallelism}"]
+        else:
+            java = find_java(given.job_server_java_launcher)
+            folder = Path(tempfile.mkdtemp(prefix=f"ofcal-{engine}-"))
+            stack.callback(shutil.rmtree, folder, ignore_errors=True)
+            plan = flink.launch if engine == "flink" else spark.launch
+            launch = plan(master, workers, given, streaming, folder)
+            parallelism, cancel_jobs = launch.parallelism, launch.cancel_jobs
+            staged_jars = launch.staged_jars
+            options += launch.pipeline_options
+            # Runs after the job server has stopped, so that no submission can follow it.
+            stack.callback(cancel_jobs)
+            server, endpoint = stack.enter_context(
+                start_job_server(java, launch, folder, given.job_server_jvm_properties)
+            )
+        service = stack.enter_context(JobService(endpoint))
+        beam_options.reject_unknown(beam_args, service.option_names)
+        runner = ClusterRunner(
+            name=f"{engine.title()}Runner",
+            in_process=False,
+            threads=1,
+            parallelism=parallelism or 1,
+            beam_runner=_Connected(service, staged_jars),
+            beam_args=[*options, *beam_args],
+            server=server,
+            cancel_jobs=cancel_jobs,
+        )
+        if parallelism is None and server is not None:
+            # Spark grants its executors only once an application has work for them.
+            runner.run(lambda pipeline: pipeline | beam.Impulse())
+            cores = spark.granted_cores(server.output()) or [1]
+            runner.parallelism = sum(cores)
+            runner.beam_args = [*options, f"--sdk_worker_parallelism={max(cores)}", *beam_args]
+        yield runner
+
+
+def explain(report: str) -> OfcalError:
+    """Return the error to show for a job server's report of a failure."""
+    if died := re.search(r"Process died with exit code (\d+)", report):
+        if int(died[1]) == worker.EXIT_OTHER_VERSIONS:
+            return OfcalError(
+                f"the cluster's workers do not run the driver's {worker.versions()}. Install the "
+                "same releases on both."
+            )
+        return OfcalError(
+            f"a Python worker ended with status {died[1]} as it started. Every node needs ofcal "
+            f"in the driver's environment, {sys.prefix}; otherwise {_OWN_WORKER}."
+        )
+    if missing := re.search(r'Cannot run program "(.*?)"', report):
+        return OfcalError(
+            f"the cluster's nodes cannot run {missing[1]}. Install ofcal there under the same "
+            f"path as here, or {_OWN_WORKER}."
+        )
+    if "InvalidClassException" in report:
+        return OfcalError(
+            "the cluster and the job server run different releases of the engine. For Spark, "
+            "point SPARK_HOME to the cluster's release; for Flink, use the job-server jar for it."
+        )
+    if "NoResourceAvailableException" in report:
+        return OfcalError(
+            "the Flink cluster has too few free task slots. Start task managers, wait for other "
+            "jobs to end, or lower --workers."
+        )
+    if "All masters are unresponsive" in report or "stopped SparkContext" in report:
+        return OfcalError(
+            "the Spark master did not accept the job, or dropped it. Check that --master is its "
+            "spark://HOST:PORT, that SPARK_HOME is the cluster's release, and that the workers "
+            "can connect to this machine."
+        )
+    return failures.from_report(report)
+
+
+def _master(engine: str, master: str | None, given: Namespace) -> str | None:
+    """Return the cluster's address from ``--master`` or Beam's option, or None for embedded."""
+    option = "flink_master" if engine == "flink" else "spark_master_url"
+    theirs = getattr(given, option)
+    if theirs in (getattr(beam_options.parse([])[0], option), "[local]"):
+        theirs = None
+    if master and theirs and master != theirs:
+        raise InputError(f"--master {master} and --{option} {theirs} disagree. Give only one.")
+    if master and given.job_endpoint:
+        raise InputError("a job server has its cluster already: give --master or --job_endpoint")
+    return master or theirs
+
+
+def _worker_options(given: Namespace) -> list[str]:
+    """Return the options that make the engine's own workers start the Python processes."""
+    # Without the cache, every stage of a pipeline starts Python anew.
+    options = ["--environment_cache_millis=10000"]
+    if given.environment_type not in (None, "PROCESS"):
+        return options
+    options.append("--environment_type=PROCESS")
+    if given.environment_config:
+        return options
+    if given.environment_options:
+        if any(option.startswith("process_variables=") for option in given.environment_options):
+            return options
+        return [
+            *options,
+            f"--environment_option=process_variables={worker.VERSIONS_VARIABLE}={worker.versions()}",
+        ]
+    variables = {"OFCAL_PYTHON": sys.executable, worker.VERSIONS_VARIABLE: worker.versions()}
+    config = json.dumps({"command": str(WORKER_COMMAND), "env": variables})
+    return [*options, f"--environment_config={config}"]
+
+
+@contextmanager
+def _without_stack_traces() -> Iterator[None]:
+    """Keep Beam from logging the job server's Java stack traces, which `explain` sums up."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        noise = record.module == "portable_runner" or "nparseable" in str(record.msg)
+        return not noise or logging.root.isEnabledFor(logging.DEBUG)
+
+    # The SDK also warns of each option that only the job server knows.
+    loggers = (logging.root, logging.getLogger("apache_beam.options.pipeline_options"))
+    for logger in loggers:
+        logger.addFilter(is_wanted)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_wanted)
