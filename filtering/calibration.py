@@ -53,7 +53,7 @@ class Start:
         if seeds is not None:
             selecting = cells.filter(seeds, flat.first_derivative(cells, seeds, settings.period))
         outcome = with_filter_problems(cells.outcome, before.problem)
-        threshold = settings.threshold * cells.sigma
+        threshold = settings.threshold * cells.threshold_unit
         frame = Frame(selecting, threshold, settings.estimator == "weighted", settings.keep_time)
         reach = np.where(is_excluded(outcome) | (selecting.problem > 0), np.inf, threshold)
         gates = make_gates(selecting.a, cells.pedestal, reach, settings.sign, settings.saturation)
@@ -272,6 +272,8 @@ def _solve(cells: Cells, frame: Frame, sums: Arrays, settings: Settings) -> Shap
     if settings.flat or derivative is None:
         timing = list(np.full((2, len(shape)), np.nan))
     if settings.flat:
+        if frame.filter.c is not None:
+            shape = flat.with_offset_of(frame.shape, shape)
         scale, blind = flat.flat_scale(cells, shape)
         shape = shape / scale[:, None]
         error = (

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .ofc import Filter, noise_level, optimal_filter
+from .ofc import Filter, noise_level, noise_within_record, optimal_filter
+
+#: The baseline wanders if σ is this many times the noise within a record.
+WANDERING = 3
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,13 @@ class Cells:
     @property
     def sigma(self) -> np.ndarray:
         return noise_level(self.covariance)
+
+    @property
+    def threshold_unit(self) -> np.ndarray:
+        """The σ of the threshold. A baseline that wanders is no noise to a fit of the pedestal."""
+        if "pedestal" not in self.fit:
+            return self.sigma
+        return np.minimum(self.sigma, WANDERING * noise_within_record(self.covariance))
 
     def filter(
         self, shape: np.ndarray | None = None, derivative: np.ndarray | None = None

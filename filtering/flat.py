@@ -20,7 +20,7 @@ def seed_sweep(cells: Cells, settings: Settings) -> Sweep:
     """Return the pass that draws pulses by their height, which needs no shape."""
     by_range = "pedestal" in cells.fit
     # Well above what the largest of 64 noise samples, or their range, reaches.
-    threshold = max(settings.threshold, 8 if by_range else 6) * cells.sigma
+    threshold = max(settings.threshold, 8 if by_range else 6) * cells.threshold_unit
     threshold[is_excluded(cells.outcome)] = np.inf
     no_filter = np.zeros(cells.shape.shape)
     gates = make_gates(no_filter, cells.pedestal, threshold, settings.sign, settings.saturation)
@@ -34,10 +34,20 @@ def seed_shapes(cells: Cells, tickets: np.ndarray, sample: np.ndarray) -> np.nda
     pulses = drawn_pulses(tickets, sample)
     if "pedestal" in cells.fit:
         level, height = pulses.mean(axis=2, keepdims=True), np.ptp(pulses, axis=2, keepdims=True)
-        shape = quantile((pulses - level) / height, 0.5) + quantile(level / height, 0.5)
+        shape = quantile((pulses - level) / height, 0.5)
+        # The fit cannot tell the shape's offset. It is taken from the stated pedestal if the
+        # pulses agree on it, and otherwise the lowest sample is put at zero.
+        low, middle, high = (quantile(level / height, part) for part in (0.25, 0.5, 0.75))
+        shape += np.where(high - low < 0.2, middle, -shape.min(axis=1, keepdims=True))
     else:
         shape = quantile(pulses / pulses.max(axis=2, keepdims=True), 0.5)
     return shape / flat_scale(cells, shape)[0][:, None]
+
+
+def with_offset_of(seeds: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Shift shapes to the baseline of their seeds. A pedestal fit lets the offset drift."""
+    lowest = seeds.min(axis=1) * np.ptp(shape, axis=1) / np.ptp(seeds, axis=1)
+    return shape + (lowest - shape.min(axis=1))[:, None]
 
 
 def flat_scale(cells: Cells, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

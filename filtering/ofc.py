@@ -42,6 +42,13 @@ def noise_level(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(abs(np.einsum("...ii->...", covariance)) / covariance.shape[-1])
 
 
+def noise_within_record(covariance: np.ndarray) -> np.ndarray:
+    """Return the RMS of the noise about each record's own mean. For white noise it is σ."""
+    n = covariance.shape[-1]
+    trace, total = np.einsum("...ii->...", covariance), np.einsum("...ij->...", covariance)
+    return np.sqrt(abs(trace - total / n) / (n - 1))
+
+
 def pileup_covariance(shape: ArrayLike, level: float) -> np.ndarray:
     """Return the covariance (..., N, N) of pulses of RMS `level` ADC arriving at every sample.
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .correction import Frame
-from .ofc import Filter
+from .ofc import Filter, apply
 
 #: With fewer pulses than this, medians mean nothing.
 LEAST_SAMPLE = 8
@@ -67,29 +67,44 @@ class Sample:
         unit = self.pulses @ current.residual.swapaxes(1, 2)
         return np.vecdot(unit, unit)
 
-    def spread(self, current: Filter) -> tuple[np.ndarray, np.ndarray]:
+    def spread(self, current: Filter, known_median: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit median Q² = (χ² median)·scale + widening·Ã² to the smaller and larger pulses.
 
         A poor shape, or pulses that truly differ, give a widening. Understated noise gives a scale.
+        `known_median` is the median Q² of all the cell's pulses in the last pass, or NaN.
         """
         median = chdtri(current.ndf, 0.5)
         q2 = self.quality_factors(current)
         small = self.amplitudes <= quantile(self.amplitudes, 0.5)[:, None]
-        scale = np.fmax(quantile(np.where(small, q2, np.nan), 0.5) / median, 1)
-        excess = (q2 - 2 * median * scale[:, None]) / self.amplitudes**2
-        return scale, np.fmax(quantile(np.where(small, np.nan, excess), 0.5), 0)
+        # Outliers may crowd into one half, as pile-up does into the larger. So there is no
+        # widening if a third of that half fits, and the whole sample bounds both numbers.
+        level = np.fmin(quantile(np.where(small, q2, np.nan), 0.5), quantile(q2, 0.5))
+        scale = np.fmax(level / median, 1)
+        excess = np.where(small, np.nan, q2 - 2 * median * scale[:, None]) / self.amplitudes**2
+        bound = quantile(q2 / self.amplitudes**2, 0.5)
+        widening = np.where(quantile(excess, 1 / 3) > 0, np.fmin(quantile(excess, 0.5), bound), 0)
+        # If no majority fits, the pulses themselves differ, as in a non-linear detector.
+        known = known_median / quantile(self.amplitudes, 0.5) ** 2
+        differ = np.fmax(quantile(q2, 0.5), known_median) > 4 * median
+        return scale, np.where(differ, np.fmax(bound, known) / 2, widening)
 
-    def trimmed_psi(self, frame: Frame, current: Filter) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weighted mean pseudo-residual of the pulses near `current`, and the weight."""
-        scale, widening = self.spread(current)
-        cut = (
-            chdtri(current.ndf, 0.01) * scale[:, None] + 4 * widening[:, None] * self.amplitudes**2
-        )
-        kept = self.quality_factors(current) <= cut
-        weights = self.weights() * kept
-        y = np.where(kept[:, :, None], self.pseudo_residuals(frame), 0)
-        total = weights.sum(axis=1)
-        return np.einsum("np,npi->ni", weights, y) / total[:, None], total
+    def centre(self, frame: Frame, near: Filter) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pseudo-residual of the tightest majority of the pulses, and its weight.
+
+        From the shape of `near`, this twice takes the mean of the better half, as least trimmed
+        squares does, and then of all that fit about as well.
+        """
+        weights, y = self.weights(), np.nan_to_num(self.pseudo_residuals(frame))
+        unit = self.pulses @ near.residual.swapaxes(1, 2)
+        q2 = np.vecdot(unit, unit)
+        for margin in (1, 1, 3):
+            kept = weights * (q2 <= margin * quantile(q2, 0.5)[:, None])
+            total = kept.sum(axis=1)
+            psi = np.einsum("np,npi->ni", kept, y) / total[:, None]
+            shift = apply(near.residual, frame.shape + psi)
+            moved = unit - self.amplitudes[:, :, None] * shift[:, None]
+            q2 = np.vecdot(moved, moved)
+        return psi, total
 
 
 def q2_cuts(

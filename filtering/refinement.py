@@ -14,7 +14,7 @@ from .ofc import Filter
 from .outliers import LEAST_SAMPLE, SPREAD_MARGIN, Sample, q2_cuts, quantile
 from .settings import Settings
 from .sums import Arrays
-from .verdicts import follows_chi2, outlier_fraction
+from .verdicts import follows_chi2, outlier_fraction, quantile_of
 
 #: A procedure asks for a pass over some of its cells and is sent their sums, row for row.
 Request = tuple[np.ndarray, Sweep]
@@ -60,11 +60,12 @@ class Refinement:
         result = {name: np.zeros_like(self.earlier[name]) for name in ("moments", "jitter")}
         result |= {"cuts": np.zeros((n, 3)), "settled": np.zeros(n, bool)}
         is_chi2, outliers = np.zeros(n, bool), np.zeros(n)
+        median = np.full(n, np.nan)
         rows = np.arange(n)
         for turn in range(settings.refine):
             frame = self.frame[rows]
             current = self.cells[rows].filter(shape[rows], derivative[rows])
-            scale, widening = self._spread(rows, current, is_chi2[rows])
+            scale, widening = self._spread(rows, current, is_chi2[rows], median[rows])
             cuts = q2_cuts(current.ndf, outliers[rows], scale, widening, doubt[rows])
             sweep = Sweep(self.gates[rows], settings.sign, residual=current.residual, edges=edges)
             learn_derivative = frame.weighted and frame.derivative is not None
@@ -89,8 +90,9 @@ class Refinement:
             step = current.quality_factor(new_shape)
             turned = current.quality_factor(new_derivative) if learn_derivative else 0
             moved = (step * correction.weight + turned * abs(total["jitter"][:, -1])) / scale
+            median[rows] = quantile_of(sums["histogram"], edges, 0.5)
             was_chi2 = is_chi2[rows]
-            is_chi2[rows] = follows_chi2(sums["histogram"], edges, current.ndf, core=0.99)
+            is_chi2[rows] |= follows_chi2(sums["histogram"], edges, current.ndf, core=0.99)
             outliers[rows] = outlier_fraction(sums["histogram"], edges, current.ndf) * is_chi2[rows]
             # A step of two errors leaves a small fraction of one, since the cut is wide.
             settled = (turn > 0) & (moved < 4 * current.ndf) & (was_chi2 == is_chi2[rows])
@@ -137,7 +139,7 @@ class Refinement:
         for part, frame, sample in self._samples(np.arange(len(shape))):
             psi = quantile(sample.pseudo_residuals(frame), 0.5)
             current = self.cells[part].filter(frame.shape + psi, derivative[part])
-            psi, weight = sample.trimmed_psi(frame, current)
+            psi, weight = sample.centre(frame, current)
             own = (sample.size >= LEAST_SAMPLE) & ~self._established[part] & (weight > 0)
             shape[part][own] = (frame.shape + psi)[own]
             doubt[part][own] = 4 * current.ndf / weight[own]
@@ -146,13 +148,14 @@ class Refinement:
 
     @np.errstate(all="ignore")
     def _spread(
-        self, rows: np.ndarray, current: Filter, is_chi2: np.ndarray
+        self, rows: np.ndarray, current: Filter, is_chi2: np.ndarray, median: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         scale, widening = np.ones(len(rows)), np.zeros(len(rows))
         few = self.selected[rows] < LEAST_SAMPLE
         wide = np.flatnonzero(~is_chi2 & ~few)
         for part, _, sample in self._samples(rows[wide]):
-            scale[wide[part]], widening[wide[part]] = sample.spread(current[wide[part]])
+            some = wide[part]
+            scale[some], widening[some] = sample.spread(current[some], median[some])
         established = self._established[rows[few]]
         tolerance = np.where(established, ESTABLISHED_TOLERANCE, PREDICTION_TOLERANCE)
         widening[few] = (tolerance / current[few].amplitude_noise) ** 2 / SPREAD_MARGIN

@@ -153,7 +153,8 @@ class Detector:
         if scenario.saturation is not None:
             np.minimum(samples, scenario.saturation, out=samples)
         if scenario.rounding:
-            samples = np.rint(samples, out=samples).clip(-(2**15), 2**15 - 1).astype(np.int16)
+            word = np.iinfo(np.int32 if scenario.spectrum == "steep" else np.int16)
+            samples = np.rint(samples, out=samples).clip(word.min, word.max).astype(word.dtype)
         return Events(samples, amplitude, time, kind.astype(np.int8))
 
     def _noise(self, cell: np.ndarray, rounding: bool, rng: np.random.Generator) -> np.ndarray:

@@ -52,6 +52,11 @@ def calibration_hints(
         hints.append(
             f"{len(bad):,} cells have unusable conditions. {keys.describe(bad[0])}: {why}."
         )
+    if settings.flat and not settings.refine and 2 * total["selected"] < total["events"] / 100 + 20:
+        hints.append(
+            "The flat filter sees few pulses. It is blind to one that sums to zero, as a bipolar "
+            "pulse does; without --refine 0, a flat start does not rely on it."
+        )
     if total["negative"] > max(2 * total["selected"], 10):
         other = "negative" if settings.polarity == "positive" else "positive"
         hints.append(
@@ -61,6 +66,11 @@ def calibration_hints(
     if 2 * counts["saturated"] > counts["rows_read"]:
         hints.append(
             "Most events count as saturated. --saturation is the raw ADC value of the rail."
+        )
+    if counts["outlier"] > counts["used"] / 3:
+        hints.append(
+            f"{counts['outlier'] / (counts['outlier'] + counts['used']):.0%} of the selected events "
+            "were rejected as outliers. The constants describe the others: look at some of both."
         )
     return hints + _shape_hints(conditions, learned, counts, settings, verdicts["judged"])
 

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..filtering.calibration import EVENTS, SATURATED
+from ..filtering.cells import WANDERING
 from ..filtering.noise import measure_noise, survey_sweep
-from ..filtering.ofc import noise_level
+from ..filtering.ofc import noise_level, noise_within_record
 from ..filtering.settings import Settings
 from ..filtering.status import STATUS_OF, Outcome
 from ..schemas.conditions import Conditions
@@ -49,6 +50,12 @@ def noise_measurement(
     counts["saturated"], used = saturated, int(noise.used.sum())
     counts |= {"outlier": int((events - survey["faulty"]).sum()) - saturated - used, "used": used}
     warnings = row_hints(counts)
+    sigma = noise_level(noise.covariance)
+    if wandering := (sigma > WANDERING * noise_within_record(noise.covariance)).sum():
+        warnings.append(
+            f"In {wandering:,} cells the baseline moves from record to record far more than within "
+            "one. Calibrate with --fit pedestal, or measure each stable period apart."
+        )
 
     columns, own, bad = dict(keys.columns()), np.arange(len(keys)), np.zeros(len(keys), bool)
     if shapes is not None:
@@ -58,7 +65,7 @@ def noise_measurement(
     index = pa.array(own, mask=own < 0)
     columns |= {
         "pedestal": number_column(noise.pedestal).take(index),
-        "sigma": number_column(noise_level(noise.covariance)).take(index),
+        "sigma": number_column(sigma).take(index),
         "autocorrelation": list_column(noise.autocorrelation).take(index),
         "covariance": list_column(noise.covariance).take(index),
         "bad": pa.array(bad | (STATUS_OF == "bad_channel")[outcome]),
