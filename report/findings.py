@@ -28,6 +28,7 @@ MANY_OUTLIERS = 0.2
 #: No departure of fewer standard deviations counts: a detector has 10⁵ to 10⁶ cells.
 DEVIATIONS = 6.0
 FEWEST_PEERS = 10
+_BLOCK = 8192
 _STATUS_WEIGHT = ("pooled", "too_few_events", "bad_channel", "no_conditions", "bad_conditions")
 
 
@@ -78,6 +79,9 @@ def tail_bin(edges: np.ndarray, ndf: int) -> int:
 @np.errstate(all="ignore")
 def medians(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Return the median of each histogram (n, bins); NaN if it is empty."""
+    if len(counts) > _BLOCK:
+        blocks = np.array_split(counts, len(counts) // _BLOCK + 1)
+        return np.concatenate([medians(block, edges) for block in blocks])
     running, rows = counts.cumsum(axis=1), np.arange(len(counts))
     half = running[:, -1] / 2
     at = (running >= half[:, None]).argmax(axis=1)
@@ -110,8 +114,9 @@ def examine(result: Result) -> Examination:
     weight = status - constants["bad"].to_numpy() * 3.0  # A channel known to be bad is no news.
     gravity = np.nan_to_num(np.column_stack([misfit, -p_value, outliers, departure, weight]))
 
-    gravest = np.where(flags.any(axis=1), flags.argmax(axis=1), len(FINDINGS))
-    order = np.lexsort((-gravity[np.arange(n), gravest % len(FINDINGS)], gravest))
+    flagged, gravest = flags.any(axis=1), flags.argmax(axis=1)
+    within = np.where(flagged, gravity[np.arange(n), gravest], median["after"])
+    order = np.lexsort((-within, gravest, ~flagged))
     place = n + np.argsort(order)
     for flag, how in zip(flags.T, gravity.T, strict=True):
         rows = np.flatnonzero(flag)[np.argsort(-how[flag], kind="stable")]
@@ -150,7 +155,7 @@ def _against_peers(
     psi: np.ndarray,
     error: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return which cells have many outliers, and how unlike its peers' each Ψ is (1 is the limit)."""
+    """Return which cells have many outliers, and how odd each Ψ is: over 1 is too odd."""
     limit, departure = np.full(len(ok), MANY_OUTLIERS), np.zeros(len(ok))
     for rows in _peer_groups(constants, np.flatnonzero(ok)):
         limit[rows] = np.fmin(MANY_OUTLIERS, 2 * np.median(outliers[rows]) + 0.01)
@@ -159,6 +164,6 @@ def _against_peers(
         # The scatter of a few peers is itself uncertain, as if it had 0.37 n degrees of freedom.
         allowed = max(DEVIATIONS, -stdtrit(0.37 * len(rows), 1e-3 / psi.size))
         departure[rows] = _largest(distance / np.hypot(scatter, error[rows])) / allowed
-    # The square root of a count scatters by 1/2; half of DEVIATIONS is enough above such a limit.
+    # The square root of a count scatters by 1/2, so this is 3σ above the limit.
     excess = np.sqrt(outliers * events) - np.sqrt(limit * events)
-    return ok & (excess > DEVIATIONS / 4), departure
+    return ok & (excess > 1.5), departure

@@ -45,8 +45,13 @@ def chi2_density(q2: np.ndarray, ndf: int) -> np.ndarray:
     return np.exp(xlogy(ndf / 2 - 1, q2 / 2) - q2 / 2 - gammaln(ndf / 2)) / 2
 
 
-def verdict(result: Result, found: Examination, drifted: int = 0) -> dict[str, str]:
-    """Return the ``level`` (good, check or bad), a ``headline`` and a sentence of ``detail``."""
+def verdict(
+    result: Result, found: Examination, warned: bool, drifted: int | None
+) -> dict[str, str]:
+    """Return the ``level`` (good, check or bad), a ``headline`` and a sentence of ``detail``.
+
+    `drifted` is None unless the result is the latest window of a watch folder.
+    """
     cells, total = result.manifest["cells"], len(result)
     corrected, flagged = cells["ok"] + cells["pooled"], int(found.flagged.sum())
     judged = result.constants["chi2_restored"].drop_null().to_numpy()
@@ -55,15 +60,18 @@ def verdict(result: Result, found: Examination, drifted: int = 0) -> dict[str, s
         detail += f"Q² is a χ² in {judged.sum():,} of the {len(judged):,} with enough events."
     else:
         detail += "No cell has enough events to test its Q²."
+    if drifted is not None:
+        also = f"{counted(drifted, 'cell')} drifted. " if drifted and flagged else ""
+        detail = f"{also}Latest window: c{detail[1:]}"
     need = f"{counted(flagged, 'cell')} need{'s' * (flagged == 1)} a look"
     cases = [
         (not corrected, "bad", "No cell could be corrected"),
         (2 * judged.sum() < len(judged), "bad", "Q² is not restored in most cells"),
         (2 * flagged > total, "bad", "Most cells need a look"),
         (flagged, "check", need),
-        (drifted, "check", f"{counted(drifted, 'cell')} drifted"),
+        (drifted, "check", f"{counted(drifted or 0, 'cell')} drifted"),
         (2 * len(judged) < total, "check", "Too few events to judge most cells"),
-        (result.manifest.get("warnings"), "check", "No cell needs a look, but read the warnings"),
+        (warned, "check", "No cell needs a look, but read the warnings"),
         (True, "good", "No cell needs a look"),
     ]
     level, headline = next(case[1:] for case in cases if case[0])

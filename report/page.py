@@ -12,12 +12,14 @@ import jinja2
 import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 
+from ..schemas.keys import Keys
 from . import overview
 from .cell_records import cell_records
 from .findings import FINDINGS, examine
 from .result import Result
+from .trends import Trends
 
-_SCRIPTS = ("elements.js", "charts.js", "map.js", "cells.js", "page.js")
+_SCRIPTS = ("elements.js", "charts.js", "map.js", "cells.js", "trends.js", "page.js")
 _MOST_LISTED = 50
 
 
@@ -29,7 +31,7 @@ class Page:
     verdict: dict[str, str]
 
 
-def render(result: Result, name: str, chosen: np.ndarray) -> Page:
+def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None = None) -> Page:
     """Return the page of a result.
 
     Parameters
@@ -38,18 +40,26 @@ def render(result: Result, name: str, chosen: np.ndarray) -> Page:
         What to call the result.
     chosen
         Rows to include whether or not they are among the worst.
+    trends
+        Those of the watch folder whose latest window the result is.
     """
     found = examine(result)
-    verdict, quality = overview.verdict(result, found), overview.quality(result)
+    warnings, drifted, included = result.manifest.get("warnings", []), None, chosen
+    if trends:
+        warnings, drifted = [*trends.warnings, *warnings], trends.drifted
+        rows = Keys.from_table(result.constants).find(trends.keys)
+        included = np.union1d(chosen, rows[rows >= 0])
+    verdict = overview.verdict(result, found, bool(warnings), drifted)
     data = {
         "total": len(result),
         "flagged": int(found.flagged.sum()),
         "findings": list(FINDINGS.values()),
-        "quality": quality,
+        "quality": overview.quality(result),
         "size": overview.distribution(100 * found.size),
         "significance": overview.distribution(found.significance),
         "map": overview.detector_map(result, found),
-        "cells": cell_records(result, found, chosen),
+        "cells": cell_records(result, found, included),
+        "trends": trends and trends.data,
         "chosen": chosen.tolist(),
     }
     script = "\n".join(map(_asset, _SCRIPTS))
@@ -58,6 +68,8 @@ def render(result: Result, name: str, chosen: np.ndarray) -> Page:
     html = environment.from_string(_asset("page.html")).render(
         name=name,
         verdict=verdict,
+        warnings=warnings,
+        drifted=drifted,
         manifest=result.manifest,
         most_listed=_MOST_LISTED,
         data=data,

@@ -16,6 +16,7 @@ from ..schemas.errors import InputError
 from ..schemas.keys import KEY_COLUMNS, Keys
 from ..schemas.results import CONSTANTS, EDGES_KEY, HISTOGRAMS, matrix, read_manifest, read_table
 from ..schemas.storage import redact
+from ..schemas.windows import LATEST, is_watch_folder
 from .findings import FINDINGS, examine
 
 if TYPE_CHECKING:
@@ -136,6 +137,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         If the folder holds no calibration, or a damaged one.
     """
     folder = os.fspath(folder)
+    if is_watch_folder(folder):
+        raise InputError(
+            f"{redact(folder)} is a watch folder, which holds one result for each window. Give "
+            f"the folder of one window inside it; {LATEST} names the latest."
+        )
     manifest = read_manifest(folder)
     if "cells" not in manifest or "counts" not in manifest:
         raise InputError(

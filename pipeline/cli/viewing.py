@@ -25,3 +25,34 @@ def report(
     from ..page import write_page
 
     finish(write_page(folder, output, cell or (), overwrite))
+
+
+def export(
+    folder: Annotated[str, Argument(metavar="DIR", help="A result, or one window of a watch.")],
+    output: Annotated[
+        str, Option("-o", "--output", metavar="FILE.root|FILE.csv", help="Where to write.")
+    ],
+    cell: Annotated[
+        list[str] | None,
+        Option(metavar="ID", help="Add this cell's Q² histograms to a ROOT file. Repeatable."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the constants as ROOT or CSV. Both read back as conditions."""
+    from ..export import export
+
+    finish(export(folder, output, cell or (), overwrite))
+
+
+def paper(
+    output: Annotated[str, Option("-o", "--output", metavar="DIR", help="Where to write.")],
+    events: Annotated[
+        int, Option(metavar="N", min=10_000, max=10_000_000, help="Events in each sample.")
+    ] = 500_000,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Of the simulation.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Repeat the study of M. Delmastro's paper: figures, and numbers beside the paper's."""
+    from ..paper import reproduce
+
+    finish(reproduce(output, events, seed, overwrite))

@@ -1,6 +1,7 @@
 // The table of cells, and the dialog that shows one of them.
 
 const PAGE = 25;
+data.cells.forEach((cell, rank) => (cell.rank = rank));
 const view = { rows: data.cells, limit: PAGE, column: null, direction: 1, open: null };
 
 const isStatus = (finding) => finding === data.findings.length - 1;
@@ -164,10 +165,10 @@ function sortBy(column, header) {
 }
 
 function showCells() {
-  data.cells.forEach((cell, rank) => {
+  data.cells.forEach((cell) => {
     const findings = cell.findings.map((finding) => data.findings[finding]);
     const words = [keyOf(cell), cell.group, cell.status, cell.reason, ...findings];
-    Object.assign(cell, { rank, words: words.join("\n").toLowerCase() });
+    cell.words = words.join("\n").toLowerCase();
   });
   $("#table thead").append(html("tr", {}, COLUMNS.map((column) => {
     const button = html("button", { type: "button" }, column.title);

@@ -53,7 +53,7 @@ function showMap(map) {
       const fill = values[bin] == null ? "#9aa1ab" : colour(Math.round(level));
       paths.set(fill, (paths.get(fill) ?? "") + outline(bin));
     }
-    const r = Math.max(1.5, Math.min(5, (x(eta.at(-1)) - x(eta[0])) / eta.length / 3));
+    const r = Math.max(2.5, Math.min(5, (x(eta.at(-1)) - x(eta[0])) / eta.length / 2));
     const dot = (bin) =>
       `M${x(middle(eta, map.x[bin])) - r},${y(middle(phi, map.y[bin]))}` +
       `a${r},${r} 0 1 0 ${2 * r},0a${r},${r} 0 1 0 ${-2 * r},0`;

@@ -15,5 +15,6 @@ $("#corrections .halves")?.append(
   distributionChart("Size", "Largest |Ψ|, % of the peak", data.size),
   distributionChart("Significance", "Largest |Ψ| / error", data.significance),
 );
+if (data.trends) showTrends(data.trends);
 if (data.map) showMap(data.map);
 showCells();
