@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from ...schemas.errors import InputError, OfcalError
-from . import batch, preparing, viewing
+from . import batch, preparing, streaming, viewing
 from .terminal import say
 
 app = typer.Typer(
@@ -27,8 +27,12 @@ for command in (
     batch.noise,
     preparing.ofc,
     batch.calibrate,
+    streaming.watch,
     batch.reconstruct,
+    streaming.compare,
     viewing.report,
+    viewing.export,
+    viewing.paper,
 ):
     app.command()(command)
 

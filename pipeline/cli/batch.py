@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from .logs import job_log
 from .options import (
     EVENTS,
     METHOD,
@@ -37,13 +38,30 @@ def noise(
 
 
 @shared("conditions", *OUTPUT, *METHOD, *READING, *RUNNING)
-def calibrate(context: typer.Context, events: Annotated[list[str], EVENTS], **options: Any) -> None:
+def calibrate(
+    context: typer.Context,
+    events: Annotated[list[str], EVENTS],
+    state: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DIR", help="Keep the sums here, and read only files that they do not cover."
+        ),
+    ] = None,
+    **options: Any,
+) -> None:
     """Learn each cell's shape from events; write corrected OFCs and Q² histograms."""
-    from ..calibrate import calibrate
-
     inputs, settings = inputs_of(events, options), settings_of(options)
+    output, overwrite = options["output"], options["overwrite"]
     with execution_of(context, options) as execution:
-        summary = calibrate(inputs, options["output"], settings, execution, options["overwrite"])
+        if state is None:
+            from ..calibrate import calibrate
+
+            summary = calibrate(inputs, output, settings, execution, overwrite)
+        else:
+            from ..scheduled import calibrate_scheduled
+
+            with job_log():
+                summary = calibrate_scheduled(inputs, output, state, settings, execution, overwrite)
     finish(summary)
 
 

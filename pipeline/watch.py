@@ -1,0 +1,110 @@
+"""``ofcal watch``: follow a folder and publish a result for each window."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..schemas.errors import BadFileError, InputError
+from ..schemas.storage import absolute, is_local, redact
+from ..transforms.conditions import resolve_fit
+from ..transforms.procedure import calibration
+from ..transforms.windows import Pane
+from .inputs import DamagedFilesError
+from .passes import Execution, Passes
+from .runners import Runner, open_runner
+from .state import is_within, open_state
+from .summary import Summary, tally
+from .watch_stream import Stream
+from .watcher import Watch, Watcher
+
+log = logging.getLogger(__name__)
+
+#: Seconds between two looks at the folder.
+POLL = 0.5
+
+
+@dataclass
+class MicroBatches:
+    """Calibrates each window that is due as a batch job, with the pipelines of ``calibrate``.
+
+    Beam's local runner fires no window of an unbounded pipeline before that pipeline ends.
+    """
+
+    watcher: Watcher
+    runner: Runner
+
+    def panes(self) -> Iterator[Pane]:
+        for window in self.watcher.timetable.due():
+            basis, parts, passes = self.watcher.basis, tuple(window.parts), Passes(self.runner)
+            assert basis is not None
+            try:
+                procedure = calibration(basis.conditions, basis.settings)
+                outcome = passes.run(procedure, parts, basis.options)
+            except DamagedFilesError as error:
+                outcome = BadFileError(*min(error.failures.items()))
+            except InputError as error:
+                outcome = error
+            yield Pane(parts, outcome, passes.made)
+
+
+@contextmanager
+def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, MicroBatches | Stream]]:
+    """Check the job, lock its state and start its runner."""
+    kind = execution.runner.lower().removesuffix("runner")
+    if kind not in ("direct", "flink"):
+        raise InputError(
+            f"ofcal watch runs on --runner direct or flink, not on {execution.runner}"
+            f"{', where Beam cannot stream Python pipelines' if kind == 'spark' else ''}. Schedule "
+            f"`ofcal calibrate --state DIR --runner {execution.runner}` instead: see "
+            "docs/streaming.md."
+        )
+    _check_folders(job)
+    conditions = job.inputs.read_conditions(need_shape=not job.settings.flat)
+    resolve_fit(conditions, job.settings)
+    options = {name: getattr(execution, name) for name in ("workers", "master", "beam_args")}
+    with ExitStack() as stack:
+        watcher = Watcher(job, conditions, stack.enter_context(open_state(job.state, "watch")))
+        runner = stack.enter_context(open_runner(kind, **options, streaming=kind == "flink"))
+        for warning in conditions.warnings:
+            log.warning("%s", warning)
+        if kind == "flink":
+            yield watcher, stack.enter_context(Stream(watcher, runner))
+        elif runner.in_process:
+            yield watcher, MicroBatches(watcher, runner)
+        else:
+            raise InputError("ofcal watch works in threads: leave out --direct_running_mode.")
+
+
+def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summary:
+    """Run until `stopped` says so. Open windows stay in the state for the next start."""
+    with open_watch(job, execution) as (watcher, engine):
+        folder, counted = redact(job.inputs.events[0]), watcher.counts["files"]
+        log.info("watching %s on the %s; %d files so far", folder, engine.runner.name, counted)
+        while not stopped():
+            watcher.poll(time.time(), stopped)
+            for pane in () if stopped() else engine.panes():
+                watcher.publish(pane, engine.runner.name)
+                if stopped():
+                    break
+            time.sleep(POLL)
+        watcher.commit()
+    waiting = len(watcher.timetable.unpublished())
+    log.info("stopped with %d windows still to publish", waiting)
+    return Summary([f"In all: {tally(watcher.counts)}.", f"Results are in {redact(job.output)}"])
+
+
+def _check_folders(job: Watch) -> None:
+    folder = job.inputs.events[0]
+    literal = is_local(folder) and not set(folder) & set("*?[")
+    if not folder or (literal and not Path(absolute(folder)).is_dir()):
+        raise InputError(f"{folder!r} is not a folder. Create it first, or check the name.")
+    if job.state and is_within(job.output, job.state):
+        raise InputError("-o must not be the --state folder or lie inside it. Choose another.")
+    for flag, own in (("-o", job.output), ("--state", job.state)):
+        if own and is_within(folder, own):
+            raise InputError(f"{redact(folder)} lies inside the folder of {flag}. Choose another.")
