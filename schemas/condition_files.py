@@ -16,6 +16,7 @@ from .files import list_files
 from .formats import blame, sniff
 from .limits import MAX_CELLS, MAX_CONDITION_VALUES
 from .parquet_events import open_parquet
+from .publish import result_file
 from .storage import absolute, is_local, open_file, redact
 
 
@@ -45,9 +46,11 @@ def read_tables(paths: Sequence[str], columns: tuple[tuple[str, str], ...]) -> l
     """Read files, folders and globs. A folder of results stands for its constants."""
     tables, seen = [], set()
     for pattern in [paths] if isinstance(paths, str) else paths:
-        files = [file.path for file in list_files([pattern])]
-        constants = f"{absolute(pattern)}/constants.parquet"
-        for path in [constants] if constants in files else files:
+        files = list_files([pattern], allow_empty=True)
+        if [file.path for file in files] != [absolute(pattern)]:
+            constants = result_file(absolute(pattern), "constants.parquet")
+            files = list_files([constants], allow_empty=True) or files or list_files([pattern])
+        for path in (file.path for file in files):
             identity = os.path.realpath(path) if is_local(path) else path
             if identity in seen:
                 continue

@@ -123,7 +123,7 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
         values["group"] = _labels(get(name), name, from_csv=raw.lines is not None)
     key_names = find_cell(names, events=False)
     key_names |= {ours: name for ours in ("gain", "phase") if (name := names.one(ours))}
-    arrays = {ours: get(name) for ours, name in key_names.items()}
+    arrays = {ours: _single(get(name), name) for ours, name in key_names.items()}
     if "phase" in arrays:
         arrays["phase"] = _numbers(arrays["phase"], key_names["phase"], raw.decimal)
     keys = _keys(arrays, key_names, raw.table.num_rows)
@@ -134,9 +134,17 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
     rest = [name for name in rest if not {simple(name), _stem(name)} & ours_too]
     rest = [name for name in rest if not name.startswith(("__index_level_", "Unnamed: "))]
     warnings = raw.warnings + _lookalikes(raw.name, rest, {*values, *key_names}, columns)
-    if not key_names.keys() & {"cell_id", "board"} and len(keys.unique()[0]) < len(keys):
+    # A row with neither key nor values, such as one of units, must not become the default row.
+    keep = keys.sub != ANY_CELL
+    for array in values.values() if not keep.all() else ():
+        keep |= truth(array.is_valid())
+    if status is not None and is_text(status.type):
+        # An earlier run lists the cells that it had no conditions for; they still have none.
+        keep &= ~truth(compute().equal(status, "no_conditions"))
+    rows = np.flatnonzero(keep) if values else np.arange(len(keys))
+    if not key_names.keys() & {"cell_id", "board"} and repeated(keys[rows]):
         raise names.missing("cell_id")
-    _check_distinct(keys, raw)
+    _check_distinct(keys, rows, raw)
     # A column that was set aside with --column must not come back as a key in the results.
     extra = {
         f"{name}_input" if simple(name) in map(simple, _KNOWN) else name: raw.typed(get(name))
@@ -144,12 +152,7 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
         if names.names.count(name) == 1
     }
     source = Source(raw.name, keys, values, extra, names.names, metadata, warnings)
-    if status is not None and is_text(status.type):
-        # An earlier run lists the cells that it had no conditions for; they still have none.
-        unknown = truth(compute().equal(status, "no_conditions"))
-        if unknown.any():
-            return source.take(np.flatnonzero(~unknown))
-    return source
+    return source if len(rows) == len(keys) else source.take(rows)
 
 
 def _stem(name: str) -> str:
@@ -184,9 +187,6 @@ def _lookalikes(file: str, rest: list[str], present: set[str], columns: tuple) -
 
 def _keys(arrays: dict[str, pa.Array], names: dict[str, str], n: int) -> Keys:
     cell, sub = np.zeros(n, np.int64), np.zeros(n, np.int64)
-    for ours, array in arrays.items():
-        if is_list(array.type):
-            raise InputError(f"the column {names[ours]} holds lists. Give one row for each key.")
     if "cell_id" in arrays:
         ids = [key_columns.cell_ids(arrays["cell_id"], names["cell_id"])]
     elif "board" in arrays:
@@ -195,7 +195,7 @@ def _keys(arrays: dict[str, pa.Array], names: dict[str, str], n: int) -> Keys:
         ids = []
     null = [np.zeros(n, bool) if part.null is None else part.null for part in ids]
     for part in ids:
-        part.check(every_row=True)
+        part.check()
         cell += part.values
         sub |= 0 if part.sub is None else part.sub
     if len(null) == 2 and (half := null[0] != null[1]).any():
@@ -204,7 +204,7 @@ def _keys(arrays: dict[str, pa.Array], names: dict[str, str], n: int) -> Keys:
     for ours, read in (("gain", key_columns.gains), ("phase", key_columns.phases)):
         if ours in arrays:
             part = read(arrays[ours], names[ours])
-            part.check(every_row=True)
+            part.check()
             assert part.sub is not None
             sub |= part.sub if part.null is None else np.where(part.null, 0, part.sub)
     return Keys(cell, sub)
@@ -220,8 +220,9 @@ def repeated(keys: Keys) -> tuple[int, int] | None:
     return (int(order[same.argmax()]), int(order[same.argmax() + 1])) if same.any() else None
 
 
-def _check_distinct(keys: Keys, raw: RawTable) -> None:
-    if pair := repeated(keys):
+def _check_distinct(keys: Keys, rows: np.ndarray, raw: RawTable) -> None:
+    if found := repeated(keys[rows]):
+        pair = rows[list(found)]
         raise InputError(
             f"duplicate key: {keys.describe(pair[0])} is in {raw.place(pair[0])} and again in "
             f"{raw.place(pair[1])}. Keep one of them, or if they differ in gain or phase, name "
@@ -229,12 +230,19 @@ def _check_distinct(keys: Keys, raw: RawTable) -> None:
         )
 
 
+def _single(array: pa.Array, name: str) -> pa.Array:
+    """Unwrap lists of one value or none, which is how a format without nulls can say "none"."""
+    if not is_list(array.type):
+        return array
+    lists = Lists.of(array)
+    if (many := lists.lengths > 1).any():
+        message = f"{name} is a list, but must be one number. Give one row for each key."
+        raise BadValueError(int(many.argmax()), message)
+    return lists.values.take(pa.array(lists.starts, mask=lists.lengths == 0))
+
+
 def _numbers(array: pa.Array, name: str, decimal: str) -> pa.Array:
-    if is_list(array.type):
-        lists = Lists.of(array)
-        if (many := lists.lengths > 1).any():
-            raise BadValueError(int(many.argmax()), f"{name} is a list, but must be one number.")
-        array = lists.values.take(pa.array(lists.starts, mask=lists.lengths == 0))
+    array = _single(array, name)
     if is_text(array.type):
         from .text_values import parse_numbers
 
@@ -293,7 +301,7 @@ def _flags(array: pa.Array, name: str) -> pa.Array:
         return array
     words = dict.fromkeys(_TRUE, 1) | dict.fromkeys(_FALSE, 0)
     part = key_columns.whole_numbers(array, name, "true, false, yes, no, 1 or 0", words)
-    part.check(every_row=True)
+    part.check()
     return pa.array(part.values != 0, mask=part.null)
 
 

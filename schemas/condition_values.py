@@ -224,7 +224,7 @@ class Stored:
             problems.add(~full & np.isnan(sigma), "no noise: neither sigma nor covariance")
             problems.add((sigma <= 0) | np.isinf(sigma), "sigma is not a positive finite number")
         problems.add(self.bad_pedestal, "the pedestal is NaN or infinite")
-        lags = self._autocorrelation(n, record, ~full, problems)
+        lags = self._autocorrelation(n, record, ~full, problems, warnings)
         return {
             **arrays,
             "sigma": sigma,
@@ -233,7 +233,12 @@ class Stored:
         }, warnings
 
     def _autocorrelation(
-        self, n: int | None, record: int | None, used: np.ndarray, problems: _Problems
+        self,
+        n: int | None,
+        record: int | None,
+        used: np.ndarray,
+        problems: _Problems,
+        warnings: list[str],
     ) -> np.ndarray | None:
         """Return N lags from 0, in steps of the samples kept."""
         if self.lags is None:
@@ -258,6 +263,11 @@ class Stored:
                     else ""
                 )
                 + ". Add the missing lags, as zeros if they are negligible, or use --samples."
+            )
+        if step > 1 and (used & (total == size)).any() and max(self.lengths(), default=0) > size:
+            warnings.append(
+                f"{self.name}: the shape is for the whole record, but the autocorrelation is only "
+                f"as long as the {size} samples kept, so its lags are taken as {step} samples apart."
             )
         result = np.zeros((len(values), size))
         result[:, 0] = 1

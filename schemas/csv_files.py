@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import pyarrow as pa
 from .arrays import Lists, compute, make_lists, spans, truth, view
 from .columns import ALIASES, simple
 from .errors import InputError
-from .limits import MAX_LINE_LENGTH
+from .limits import MAX_COLUMNS, MAX_LINE_LENGTH
 
 #: In order of preference; a space stands for any run of white space.
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -67,12 +68,14 @@ def find_header(lines: Sequence[str], columns: Sequence[tuple[str, str]]) -> Hea
     Titles, comments and Excel's ``sep=;`` may come before it, but nothing that looks like data.
     """
     known = _KNOWN | {simple(theirs) for _, theirs in columns if theirs}
-    best, best_rank, data = None, (), []
+    best, best_rank, data, since = None, (), [], 0
     for number, line in enumerate(lines, 1):
         if not line.strip(' \t,;|"'):
             continue
         comment = line.lstrip().startswith("#")
-        line = line.lstrip("# ") if comment else line  # As numpy.savetxt writes a header.
+        since += not comment
+        whole = line.lstrip("# ") if comment else line  # As numpy.savetxt writes a header.
+        line = whole[:20_000]
         for delimiter in _DELIMITERS:
             if delimiter != _DELIMITERS[0] and delimiter not in line:
                 continue
@@ -87,21 +90,27 @@ def find_header(lines: Sequence[str], columns: Sequence[tuple[str, str]]) -> Hea
                 continue
             rank = (score, not comment, len(fields) > 1, not numbers, delimiter != " ", len(fields))
             if rank > best_rank:
-                best, best_rank = Header(tuple(fields), delimiter, number, score > 0), rank
-        if len(data) > 3:
+                best, best_rank, since = (whole, delimiter, number, score > 0), rank, 0
+        if len(data) > 3 or (since > 20 and best_rank and best_rank[0] > 1):
             break
     if best is None:
         return None
-    above = [n for n, delimiter in data if n < best.lines and delimiter == best.delimiter]
-    if best.recognised and above:
+    line, delimiter, number, recognised = best
+    above = [n for n, its in data if n < number and its == delimiter]
+    if recognised and above:
         raise InputError(
             f"line {above[0]} looks like data, but the column names come after it, in line "
-            f"{best.lines}. Move them to the top, or begin the lines above them with #."
+            f"{number}. Move them to the top, or begin the lines above them with #."
         )
-    names = list(best.names)
+    names = _fields(line, delimiter)
     while names and not names[-1]:
         names.pop()
-    return Header(tuple(names), best.delimiter, best.lines, best.recognised)
+    if len(names) > MAX_COLUMNS:
+        raise InputError(
+            f"line {number} has {len(names):,} columns, past the limit of {MAX_COLUMNS:,}. Check "
+            "that the lines are ended, and put long records in one column of lists."
+        )
+    return Header(tuple(names), delimiter, number, recognised)
 
 
 def is_numeric(header: Header) -> bool:
@@ -141,18 +150,22 @@ def blocks(
 
     With `cut`, the text is a byte range, which is sound only if no field spans lines.
     """
-    rest, line = "", 1
-    chunks = iter(chunks)
-    while True:
-        chunk = next(chunks, None)
-        text = rest + ("\n" if chunk is None else chunk)
+    rest, line, in_quotes = "", 1, False
+    for chunk, following in itertools.pairwise(itertools.chain(chunks, [None])):
+        assert chunk is not None
+        last = following is None
+        text = rest + chunk + "\n" * last
+        if in_quotes and not last and '"' not in chunk and len(text) <= MAX_LINE_LENGTH:
+            rest = text
+            continue
         *lines, rest = text.split("\n")
         if line <= skip:
             dropped = min(skip - line + 1, len(lines))
             lines, line = lines[dropped:], line + dropped
         if '"' in text:
             rows, numbers, done = _split_quoted(lines, header.delimiter, line, cut)
-            if done < len(lines) and chunk is None:
+            in_quotes = done < len(lines)
+            if in_quotes and last:
                 raise InputError(
                     f"line {line + done} opens a quotation mark that is never closed. If the "
                     "file is not truncated, close or remove it."
@@ -165,8 +178,6 @@ def blocks(
         if len(rows) and len(block := _tidy(rows, numbers + line, header)):
             yield block
         line += done
-        if chunk is None:
-            return
 
 
 def _split(lines: list[str], delimiter: str) -> pa.Array:
@@ -203,6 +214,8 @@ def _split_quoted(
             numbers.append(done)
             done = reader.line_num
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise _too_long(first + done) from None
         if "unexpected end of data" not in str(error):
             raise InputError(
                 f"line {first + done} has a misplaced quotation mark ({error}). Put quotation "

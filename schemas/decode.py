@@ -16,6 +16,7 @@ from .arrays import (
     column_at,
     either,
     is_list,
+    is_text,
     make_lists,
     nulls,
     numeric,
@@ -120,7 +121,7 @@ def decode(
         samples = samples if samples.flags.owndata else samples.copy()
         samples[fault != 0] = 0
 
-    cell, sub, no_key = _keys(scalars)
+    cell, sub, no_key = _keys(scalars, fault)
     batch = EventBatch(
         cell, sub, samples, fault, 0, read_extras(scalars) if options.extras else None
     )
@@ -143,7 +144,9 @@ def decode_at(
         raise BadValueError(row + error.row, error.message) from None
 
 
-def _keys(scalars: dict[str, pa.Array]) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+def _keys(
+    scalars: dict[str, pa.Array], fault: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     """Return `cell`, `sub` and the rows that have no usable key."""
     if "cell_id" in scalars:
         parts = [key_columns.cell_ids(scalars["cell_id"], "cell_id")]
@@ -156,7 +159,10 @@ def _keys(scalars: dict[str, pa.Array]) -> tuple[np.ndarray, np.ndarray | None, 
             parts.append(read(scalars[name], name))
     sub = no_key = None
     for part in parts:
-        part.check(every_row=False)
+        # A stray number is counted. But a spelling that we cannot read, or a column without one
+        # good value, would take whole cells out of the result.
+        if is_text(part.source.type) or (part.bad is not None and np.all(part.unusable)):
+            part.check(None if fault is None else fault != WRONG_LENGTH)
         sub, no_key = either(sub, part.sub), either(no_key, part.unusable)
     return cell, sub, no_key
 

@@ -27,7 +27,7 @@ def read_extras(scalars: dict[str, pa.Array]) -> dict[str, pa.Array]:
         if name in ("run", "event_id"):
             expected = f"a whole number. To do without the column, pass --column {name}="
             part = whole_numbers(array, name, expected)
-            part.check(every_row=True)
+            part.check()
             values = part.values if part.sub is None else part.values.view(np.uint64)
             extras[name] = pa.array(values, mask=part.null)
         elif name == "timestamp":

@@ -22,7 +22,7 @@ CHANNELS_PER_BOARD = 1000
 NULL_WORDS = ("", "null", "none", "na", "n/a", "#n/a", "<na>", "\\n", "-")
 
 _WHOLE = re.compile(r"[+-]?[0-9]{1,30}")
-_FLOAT = re.compile(r"[+-]?[0-9]{1,30}[.,]([0-9]{1,30})(?:e\+?([0-9]{1,2}))?")
+_FLOAT = re.compile(r"[+-]?[0-9]{1,30}(?:[.,]([0-9]{1,30}))?(?:e\+?([0-9]{1,2}))?")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,]000")
 _HEX = re.compile(r"0x[0-9a-f]{1,30}")
 
@@ -46,12 +46,11 @@ class KeyPart:
     def unusable(self) -> np.ndarray | None:
         return either(self.null, self.bad)
 
-    def check(self, *, every_row: bool) -> None:
-        """Raise if a row is bad or, without `every_row`, if the column has no good value."""
-        if self.bad is None or not self.bad.any():
-            return
-        if every_row or np.all(self.unusable):
-            row = int(self.bad.argmax())
+    def check(self, among: np.ndarray | None = None) -> None:
+        """Raise if any row, or any of those that `among` marks, is bad."""
+        bad = self.bad if among is None or self.bad is None else self.bad & among
+        if bad is not None and bad.any():
+            row = int(bad.argmax())
             value = str(self.source[row].as_py())[:40]
             raise BadValueError(row, f"{self.name} is {value!r}, which is not {self.expected}.")
 
@@ -124,7 +123,11 @@ def _parse(text: pa.Array, words: dict[str, int], origin: pa.DataType) -> tuple:
         elif (match := _FLOAT.fullmatch(word)) and not _THOUSANDS.fullmatch(word):
             # 17.0 and 1.700000e+01 are exact; a spreadsheet's 9.39524E+08 has lost digits.
             value = Decimal(word.replace(",", "."))
-            if len(match[1]) >= int(match[2] or 0) and value == int(value) and abs(value) < 2**53:
+            if (
+                len(match[1] or "") >= int(match[2] or 0)
+                and value == int(value)
+                and abs(value) < 2**53
+            ):
                 number = int(value)
         elif _HEX.fullmatch(word):
             number = int(word, 16)

@@ -19,6 +19,8 @@ MAX_CSV_CONDITIONS_BYTES = 1 << 30
 MAX_JSON_BYTES = 256 << 20
 #: Bytes of a table of one finely sampled pulse.
 MAX_PULSE_TABLE_BYTES = 32 << 20
+#: Columns of a CSV file.
+MAX_COLUMNS = 100_000
 #: Characters in one line of a CSV file.
 MAX_LINE_LENGTH = 16 << 20
 #: Samples in one stored row, where a row is a whole event with lists of cells.

@@ -48,7 +48,7 @@ class Text:
             text.encoding = marked
         elif max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 40:
             text.encoding = "utf-16-le" if odd > even else "utf-16-be"
-        elif re.search(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]", head):
+        elif len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", head)) > len(head) / 50:
             raise InputError(
                 f"this is neither Parquet, ROOT nor text: it begins with {head[:12]!r}. Convert "
                 "it, or move it away from the input."

@@ -58,6 +58,7 @@ FORMS = {
     .replace("0.75", '"0,75"'),
     "title": ("Shape, sigma and gain\nrun 5,,,\n\n" + WIDE + ",,,,,\n").encode("utf-16"),
     "excel text ids": WIDE.replace("9007199254740993", '="9007199254740993"'),
+    "units": WIDE.replace("\n", "\n-,-,-,-,-,-\n", 1),
     "guarded": WIDE.replace("-0.125", "'-0.125"),
     "json lists": listed('"[0.25, 1, 0.5]"', '"[-0.125,1,0.75]"'),
     "numpy lists": listed('"[ 0.25  1.\n  0.5 ]"', "[-1.25e-01  1.00e+00  7.50e-01]"),
@@ -211,6 +212,11 @@ def test_sliced_conditions_serve_again_with_the_same_slice(samples, record):
         SHAPES[:1],
         [[1, 0.5, 0.25]],
     )
+
+
+def test_few_lags_beside_a_whole_shape_are_reported():
+    conditions = table((0, 6, 2), shape=[np.arange(6.0)], sigma=[1], covr=[[0.5, 0.25]])
+    assert "2 samples apart" in conditions.with_length(3, 6).warnings[0]
 
 
 def test_lengths_that_disagree_point_to_samples():

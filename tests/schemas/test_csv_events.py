@@ -90,7 +90,7 @@ def test_board_and_channel_of_unknown_origin_need_consent(load):
 
 
 def test_faulty_rows(load):
-    events = load(WIDE + "1,1,,3\n1,1,nan,3\n1,1,inf,3\n1,1,2\n1,1,2,3,4\n,1,2,3\nTotal,1,2,3\n")
+    events = load(WIDE + "1,1,,3\n1,1,nan,3\n1,1,inf,3\n1,1,2\n1,1,2,3,4\n,1,2,3\nthe end\n")
     causes = ["null_samples", "not_finite", "not_finite", "wrong_length", "wrong_length"]
     assert (events.fault[4:], events.samples[:4], events.no_key) == (causes, SAMPLES, 2)
 
@@ -110,6 +110,7 @@ def test_keys_and_extras(load):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (WIDE + '"1,234",1,2,3', "line 6: cell_id is '1,234'"),
         (WIDE + "1,1,x2,3\n", "line 6: a sample has 'x2'"),
         (WIDE + '1,1,"1,234",3\n', "line 6: .*thousands"),
         (WIDE.replace(",", ";") + "1;1;1.234;3\n", "line 6: .*thousands"),

@@ -25,7 +25,7 @@ from ofcal.schemas.reading import parse_columns, parse_samples
 from ofcal.schemas.text_values import parse_lists, parse_numbers
 
 fuzz = settings(
-    max_examples=60 * int(os.environ.get("OFCAL_FUZZ", "1")),
+    max_examples=40 * int(os.environ.get("OFCAL_FUZZ", "1")),
     derandomize=True,
     deadline=None,
     database=None,

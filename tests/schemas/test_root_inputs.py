@@ -84,6 +84,13 @@ def test_atlas_conditions_join_on_the_key(save):
     assert not conditions.problem.any()
 
 
+def test_an_empty_list_is_an_absent_value(save):
+    columns = {"channelId": [[5], []], "Shape": [[], [0.0, 1.0, 0.0]], "sigma": [np.nan, 2.0]}
+    conditions = read_conditions([save(t={k: ak.Array(v) for k, v in columns.items()})])
+    assert conditions.keys.columns()["cell_id"].to_pylist() == [5, None]
+    assert list(conditions.problem) == ["no shape", ""]
+
+
 def test_several_trees_need_a_choice(save):
     tree = {"cell_id": np.array(IDS), "samples": np.int16(SAMPLES)}
     path = save(a={**tree, "cell_id": np.zeros(4, int)}, b=tree)
