@@ -117,7 +117,7 @@ def usable_cores() -> int:
 
 def _local_runner(workers: int | None, beam_args: Sequence[str]) -> Runner:
     # Beam's DirectRunner would first try to download its Prism binary.
-    from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+    from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 
     threads, bundles, in_process = workers or usable_cores(), 1, True
     if beam_args:

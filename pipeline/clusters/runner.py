@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 import tempfile
+import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -27,6 +28,7 @@ from .processes import Server, find_java
 
 WORKER_COMMAND = Path(__file__).absolute().with_name("assets") / "worker"
 
+_LOG = logging.getLogger(__name__)
 _OWN_WORKER = "name the nodes' own with `-- --environment_option=process_command=PATH`"
 
 
@@ -148,9 +150,7 @@ def open_cluster_runner(
             cancel_jobs=cancel_jobs,
         )
         if parallelism is None and server is not None:
-            # Spark grants its executors only once an application has work for them.
-            runner.run(lambda pipeline: pipeline | beam.Impulse())
-            cores = spark.granted_cores(server.output()) or [1]
+            cores = _spark_executors(runner, server)
             runner.parallelism = sum(cores)
             runner.beam_args = [*options, f"--sdk_worker_parallelism={max(cores)}", *beam_args]
         yield runner
@@ -183,13 +183,29 @@ def explain(report: str) -> OfcalError:
             "the Flink cluster has too few free task slots. Start task managers, wait for other "
             "jobs to end, or lower --workers."
         )
-    if "All masters are unresponsive" in report or "stopped SparkContext" in report:
+    if re.search("masters are unresponsive|stopped SparkContext|removed our application", report):
         return OfcalError(
             "the Spark master did not accept the job, or dropped it. Check that --master is its "
             "spark://HOST:PORT, that SPARK_HOME is the cluster's release, and that the workers "
             "can connect to this machine."
         )
     return failures.from_report(report)
+
+
+def _spark_executors(runner: Runner, server: Server) -> list[int]:
+    """Return the cores of each executor. Spark grants them once an application has work."""
+
+    def explain_the_wait() -> None:
+        if not spark.granted_cores(server.output()):
+            _LOG.warning("Spark has granted no executor yet. Has it workers with free cores?")
+
+    reminder = threading.Timer(30, explain_the_wait)
+    reminder.start()
+    try:
+        runner.run(lambda pipeline: pipeline | beam.Impulse())
+    finally:
+        reminder.cancel()
+    return spark.granted_cores(server.output()) or [1]
 
 
 def _master(engine: str, master: str | None, given: Namespace) -> str | None:

@@ -1,14 +1,36 @@
+import logging
+import secrets
+import threading
+from dataclasses import dataclass, field
+
 import pytest
 
 
-@pytest.fixture(scope="module")
-def s3_endpoint():
-    """An S3-compatible server on loopback, and the environment that points every client to it."""
-    from moto.server import ThreadedMotoServer
+@dataclass
+class Store:
+    """An S3-compatible server. Each watcher is called with (method, path) before a request."""
 
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    endpoint: str = ""
+    watchers: list = field(default_factory=list)
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """A `Store` on loopback, and the environment that points every client to it."""
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
+
+    store, moto = Store(), DomainDispatcherApplication(create_backend_app)
+
+    def watched(request, respond):
+        for watcher in store.watchers:
+            watcher(request["REQUEST_METHOD"], request["PATH_INFO"])
+        return moto(request, respond)
+
+    logging.getLogger("werkzeug").setLevel(logging.WARNING)
+    server = make_server("127.0.0.1", 0, watched, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    store.endpoint = f"http://127.0.0.1:{server.port}"
     with pytest.MonkeyPatch.context() as patch:
         for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3"):
             patch.delenv(name, raising=False)
@@ -17,18 +39,17 @@ def s3_endpoint():
         patch.setenv("AWS_REGION", "us-east-1")
         patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ENDPOINT_URL", endpoint)
-        yield endpoint
-    server.stop()
+        patch.setenv("AWS_ENDPOINT_URL", store.endpoint)
+        yield store
+    server.shutdown()
 
 
 @pytest.fixture
-def bucket(s3_endpoint):
+def bucket(s3):
     """The URL of a new, empty bucket."""
-    import secrets
-
     import boto3
 
     name = f"test-{secrets.token_hex(4)}"
-    boto3.client("s3", endpoint_url=s3_endpoint).create_bucket(Bucket=name)
-    return f"s3://{name}"
+    boto3.client("s3", endpoint_url=s3.endpoint).create_bucket(Bucket=name)
+    yield f"s3://{name}"
+    s3.watchers.clear()
