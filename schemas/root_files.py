@@ -15,6 +15,7 @@ from .columns import Names, listing, simple
 from .condition_files import check_size
 from .errors import InputError
 from .formats import damaged
+from .results import OPTIONS_KEY
 from .versions import VERSION_KEY, check_version
 
 Columns = Sequence[tuple[str, str]]
@@ -126,5 +127,13 @@ def read_conditions_trees(source: pa.NativeFile, columns: Columns) -> dict[str, 
             except InputError:
                 if name in names.used:  # Otherwise it is some class that ofcal has no use for.
                     raise
-        tables[tree.name] = pa.table(arrays)
+        tables[tree.name] = pa.table(arrays, metadata=_made_with(tree))
     return tables
+
+
+def _made_with(tree: Tree) -> dict[str, str]:
+    """Return the options that ``ofcal export`` recorded beside the tree, as Parquet has them."""
+    with _damage():
+        file = tree.tree.file.root_directory
+        recorded = file.classnames(cycle=False).get(OPTIONS_KEY) == "TObjString"
+        return {OPTIONS_KEY: str(file[OPTIONS_KEY])} if recorded else {}
