@@ -355,6 +355,8 @@ def _judge(sums: Arrays, final: Filter, judged: np.ndarray, settings: Settings) 
     restored = verdicts.follows_chi2(after, edges, ndf, core=0.99)
     # A tail that comes from the largest pulses is a failure of the shape, not a few outliers.
     restored[dependent] &= verdicts.follows_chi2(after[dependent], edges, ndf, core=1)
+    # With a third rejected, there is no telling that the rest are the good pulses.
+    restored &= sums["moments"][:, 0] > 0.7 * sums["counts"][:, SELECTED]
     cut = np.where(final.problem == 0, chdtri(ndf, 1 - settings.efficiency), np.nan)
     rows = judged & ~restored
     used = sums["moments"][rows, 0]
