@@ -17,7 +17,7 @@ from .study import EFFICIENCY, SPECTRA, SPURIOUS, Study
 
 BEFORE, AFTER, INK, THIRD = "#c2500a", "#0b66b3", "#1b2330", "#3a9a5c"
 _OF_FILTER = {"perfect": "#9aa4b2", "imperfect": BEFORE, "corrected": AFTER}
-_OF_SPECTRUM = dict(zip(SPECTRA, ("#7d4fb0", THIRD, "#c99700"), strict=True))
+_OF_SPECTRUM: dict[str, str] = dict(zip(SPECTRA, ("#7d4fb0", THIRD, "#c99700"), strict=True))
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 10.5,
@@ -70,7 +70,7 @@ def before_after(study: Study) -> Figure:
         words = f" cut keeps {EFFICIENCY:.1%},\n rejects {rejected:.0%}\n of bursts"
         axes.text(cut, 0.98, words, transform=axes.get_xaxis_transform(), va="top", size=9)
         axes.set_title(title, color=colour, weight="bold")
-        axes.set(xlabel="Quality factor Q²", ylim=(0, 0.1), yticks=[])
+        axes.set(xlabel="Quality factor Q²", ylim=(0, 0.112), yticks=[])
         _log_q2(axes, 1200)
         axes.legend(loc="upper left", fontsize=9)
     panels[0].set_ylabel("Share of events")
@@ -96,7 +96,7 @@ def amplitude_error(study: Study) -> Figure:
 
 def quality_factor(study: Study) -> Figure:
     figure, panels = _panels(1, 3, 3.1, sharey=True)
-    edges = np.arange(0, 121.0)
+    edges = np.arange(0, 122.0)
     for axes, (spectrum, sample) in zip(panels, study.samples.items(), strict=True):
         for ofcs, colour in _OF_FILTER.items():
             q2 = sample.q2["amplitude", "good", ofcs]
@@ -156,8 +156,8 @@ def pseudo_residual_means(study: Study) -> Figure:
 
 def flat_filter(study: Study) -> Figure:
     figure = Figure((9.5, 5.6))
-    top, bottom = figure.subfigures(2)
-    panels, (shapes, misses) = top.subplots(1, 5, sharey=True), bottom.subplots(1, 2)
+    halves: Any = figure.subfigures(2)
+    panels, (shapes, misses) = halves[0].subplots(1, 5, sharey=True), halves[1].subplots(1, 2)
     h, scale = study.true_shape, 1 + study.flat_epsilon
     heights = {spectrum: 1 + s.flat_residuals for spectrum, s in study.samples.items()}
     _components(panels, heights, h / scale, 0.08, "1 + $y_{}$", "true shape")
@@ -199,6 +199,7 @@ def _steps(
     shares = np.histogram(values, edges)[0] / len(values)
     face = (colour, 0.22) if filled else "none"
     axes.stairs(shares, edges, fill=True, fc=face, ec=colour, lw=width, label=label)
+    axes.set_xlim(edges[1], edges[-2])  # The outline drops at its ends, but the values go on.
 
 
 def _components(

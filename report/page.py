@@ -83,7 +83,7 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
 
 
 def _asset(name: str) -> str:
-    return (files(__package__) / "assets" / name).read_text("utf-8")
+    return (files(str(__package__)) / "assets" / name).read_text("utf-8")
 
 
 def _number(value: Any) -> str:

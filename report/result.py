@@ -154,7 +154,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         edges is None
         or not {"cell_id", "shape", "psi", "status"} <= set(constants.column_names)
         or not {"cell_id", *WHEN} <= set(histograms.column_names)
-        or not Keys.from_table(constants).equals(Keys.from_table(histograms))
+        or not constants["cell_id"].equals(histograms["cell_id"])
     ):
         raise InputError(
             f"{redact(folder)}: {CONSTANTS} and {HISTOGRAMS} do not belong together, or one was "

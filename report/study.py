@@ -113,7 +113,7 @@ def numbers(study: Study) -> str:
     return "\n".join(tables)
 
 
-def _short(value: float) -> str:
+def _short(value: float | np.floating) -> str:
     return f"{value:.2g}" if value >= 1e-3 or not value else f"{value:.1e}".replace("e-0", "e-")
 
 

@@ -67,7 +67,8 @@ def trends(windows: Sequence[Window], status: dict[str, Any]) -> Trends:
         for key, height, error in zip(shown, heights, errors, strict=True)
     ]
     data = {name: [row[name] for row in figures] for name in figures[0]} | {"cells": cells}
-    return Trends(data, keys, max(len(worst), *(n or 0 for n in data["drifted"])), _losses(status))
+    drifted = max([len(worst), *(count or 0 for count in data["drifted"])])
+    return Trends(data, keys, drifted, _losses(status))
 
 
 def _key(values: tuple) -> Keys:

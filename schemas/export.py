@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,14 +57,14 @@ def write_root(constants: pa.Table, histograms: Mapping[str, Any], path: str) ->
         name = ATLAS_NAMES.get(column) or re.sub(r"\W", "_", column, flags=re.ASCII)
         while name in branches:
             name += "_"
-        if isinstance(values, pa.Array) and is_text(values.type):
-            branches[name], kinds[name] = ak.from_arrow(values.fill_null("")), "string"
-            branches[name] = ak.drop_none(branches[name])
+        if not isinstance(values, np.ndarray) and is_text(values.type):
+            branches[name] = ak.drop_none(ak.from_arrow(values.fill_null("")))
+            kinds[name] = "string"
         else:
             numbers = values if isinstance(values, np.ndarray) else _without_nulls(values)
             branches[name], kinds[name] = numbers, np.dtype((numbers.dtype, numbers.shape[1:]))
     options = (constants.schema.metadata or {}).get(OPTIONS_KEY.encode(), b"{}")
-    with open(path, "w+b") as stream, uproot.recreate(stream) as file:  # noqa: PTH123
+    with Path(path).open("w+b") as stream, uproot.recreate(stream) as file:
         file[VERSION_KEY], file[OPTIONS_KEY] = str(FORMAT_VERSION), options.decode()
         tree = file.mktree(TREE, kinds, title="Constants, one entry a cell")
         for start in range(0, len(constants), _BASKET_ROWS):

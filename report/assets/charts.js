@@ -54,11 +54,11 @@ function scale(axis, from, to, spacing) {
 /** Return a range with a little room around these values. */
 function padded(values, share = 0.08) {
   const known = values.filter(Number.isFinite);
-  if (!known.length) return [0, 1];
+  if (known.every((value) => value === 0)) return [0, 1];
   const low = known.reduce((a, b) => Math.min(a, b));
   const high = known.reduce((a, b) => Math.max(a, b));
   const room = (high - low || Math.abs(high) || 1) * share;
-  return [low === 0 && high > 0 ? 0 : low - room, high + room];
+  return [low === 0 ? 0 : low - room, high + room];
 }
 
 function axes(x, y, spec, width, height) {
@@ -137,7 +137,7 @@ function qualityCharts(counts, height) {
   const overflow = counts.after[edges.length - 1] ?? 0;
   const beyond = overflow ? ` (after: ${count(overflow)} more beyond ${tickLabel(edges.at(-1), true)})` : "";
   series.push({ ...curve, tone: "model", name: `χ², ndf = ${ndf}` });
-  const label = "Share of events per unit Q²";
+  const label = "Probability density";
   return [
     chart({
       title: "Q²: core", series, height,

@@ -20,13 +20,13 @@ function colourRange(values) {
 
 function colourKey(values, [low, high]) {
   const stops = Array.from({ length: LEVELS }, (_, level) => colour(level));
-  const style = `width:8rem;height:0.7rem;background:linear-gradient(90deg,${stops})`;
+  const style = `background:linear-gradient(90deg,${stops})`;
   const beyond = (test, sign) => (values.some((value) => value != null && test(value)) ? sign : "");
-  return [
-    html("span", {}, beyond((value) => value < low, "≤ ") + number(low)),
+  return html("span", { class: "colours" },
+    beyond((value) => value < low, "≤ ") + number(low),
     html("span", { style }),
-    html("span", {}, beyond((value) => value > high, "≥ ") + number(high)),
-  ];
+    beyond((value) => value > high, "≥ ") + number(high),
+  );
 }
 
 function showMap(map) {
@@ -57,7 +57,7 @@ function showMap(map) {
     const dot = (bin) =>
       `M${x(middle(eta, map.x[bin])) - r},${y(middle(phi, map.y[bin]))}` +
       `a${r},${r} 0 1 0 ${2 * r},0a${r},${r} 0 1 0 ${-2 * r},0`;
-    figure.firstChild.replaceChildren(html("b", {}, name), ...colourKey(values, [low, high]));
+    figure.firstChild.replaceChildren(html("b", {}, name), colourKey(values, [low, high]));
     cursor.setAttribute("d", current == null ? "" : outline(current));
     return [
       ...[...paths].map(([fill, d]) => svg("path", { fill, d, "shape-rendering": "crispEdges" })),

@@ -1,0 +1,86 @@
+import subprocess
+import sys
+
+import mplhep
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+import report_support as cells
+from matplotlib.figure import Figure
+from report_support import IDS
+
+from ofcal.filtering.simulation import PREDICTED_SHAPE
+from ofcal.report import load_result
+from ofcal.schemas import InputError
+
+
+def test_a_cell_is_its_row_of_the_constants(healthy):
+    cell = load_result(healthy.result).cell(5, gain=1)
+    row = pq.read_table(healthy.result / "constants.parquet").to_pylist()[11]
+    np.testing.assert_equal(dict(cell), row)
+    assert isinstance(cell["psi"], np.ndarray)
+    assert repr(cell) == "<cell 5, gain 1: ok>"
+
+
+def test_a_key_must_name_one_cell(healthy, troubled):
+    result = load_result(healthy.result)
+    for key, message in (((5,), "gain 0; cell 5, gain 1"), ((5, 2), "gain 0"), ((-1,), "no cell")):
+        with pytest.raises(KeyError, match=message):
+            result.cell(*key)
+    assert load_result(troubled.result).cell(2**64 - 2, gain=1)["cell_id"] == 2**64 - 2
+
+
+def test_the_input_shape_is_recovered(healthy, troubled, tmp_path):
+    scaled = load_result(healthy.calibrate(tmp_path / "r", "--lambda", 0.5))
+    assert scaled.cell(0, 0).input_shape == pytest.approx(PREDICTED_SHAPE, abs=1e-12)
+    result = load_result(troubled.result)
+    for row in (cells.SPARSE, cells.DEAD):
+        assert result.cell(IDS[row]).input_shape == pytest.approx(PREDICTED_SHAPE, abs=1e-12)
+    assert result.cell(IDS[cells.UNKNOWN]).input_shape is None
+
+
+def test_histograms_count_every_selected_event_and_mplhep_plots_them(healthy, tmp_path):
+    result = load_result(healthy.calibrate(tmp_path / "r", "--q2-edges", "0,2,5"))
+    cell = result.cell(5, gain=1)
+    stored = pq.read_table(tmp_path / "r/q2_histograms.parquet")["before"][11].as_py()
+    histogram = cell.q2_histogram("before")
+    assert histogram.values(flow=True).tolist() == [0, *stored]
+    assert histogram.sum(flow=True) == cell["n_selected"] > histogram.sum()
+    assert result.q2_histogram("after").sum(flow=True) == sum(
+        result.constants["n_selected"].to_numpy()
+    )
+    (artists,) = mplhep.histplot(histogram, ax=Figure().subplots(), flow="none")
+    assert artists.stairs.get_data().values.tolist() == stored[:2]
+    with pytest.raises(ValueError, match="'before' or 'after'"):
+        cell.q2_histogram("during")
+
+
+def test_each_trouble_is_found_and_nothing_else(troubled, healthy):
+    flagged = load_result(troubled.result).flagged().to_pydict()
+    found = dict(zip(flagged["cell_id"], flagged["findings"], strict=True))
+    not_ok = (cells.UNKNOWN, cells.DEAD, cells.SPARSE, cells.BROKEN, cells.MASKED)
+    assert found == {
+        IDS[cells.NOISIER]: ["not_restored"],
+        IDS[cells.BENT]: ["amplitude_dependent"],
+        IDS[cells.PILED_UP]: ["outliers"],
+        IDS[cells.ODD]: ["unlike_peers"],
+        **{IDS[row]: ["status"] for row in not_ok},
+    }
+    assert len(load_result(healthy.result).flagged()) == 0
+
+
+def test_a_watch_folder_is_loaded_by_window(watched):
+    with pytest.raises(InputError, match="one window"):
+        load_result(watched)
+    assert len(load_result(watched / "20231114T222000Z")) == 12
+
+
+def test_loading_needs_neither_beam_nor_numba(healthy):
+    code = (
+        "import sys, ofcal.report as report;"
+        "report.load_result(sys.argv[1]).flagged();"
+        "print(sorted({'apache_beam', 'numba', 'matplotlib'} & set(sys.modules)))"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", code, healthy.result], text=True) == "[]\n"
+    )
