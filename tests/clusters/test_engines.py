@@ -84,7 +84,7 @@ def only_loopback_listeners():
 def test_the_default_job_equals_the_local_one(engine, cluster, tmp_path):
     with only_loopback_listeners():
         found = check(engine, tmp_path, cluster.address)
-    print(f"largest difference on {engine}: {found.largest:.1e}")
+    print(f"on {engine}: {found}")
     assert found.differences == []
     manifest = json.loads((tmp_path / engine / "manifest.json").read_text())
     assert manifest["runner"] == f"{engine.title()}Runner"
@@ -158,7 +158,7 @@ def test_a_worker_killed_in_a_job_on_s3(engine, cluster, data, s3, bucket, tmp_p
     assert both_at_work.is_set() and tasks[0] == tasks[1]
     assert cluster.workers[0].process.returncode == -9
     found = compare_results(str(tmp_path / "local"), f"{bucket}/out")
-    print(f"largest difference on {engine} after the kill: {found.largest:.1e}")
+    print(f"on {engine}, after the kill: {found}")
     assert found.differences == []
     listing = store.get_file_info(pafs.FileSelector(root, recursive=True))
     assert {
@@ -174,7 +174,10 @@ def test_the_embedded_engine_reports_a_workers_own_error(engine):
     def fail(_):
         raise InputError("a.parquet has no samples.\nAdd them.")
 
-    with only_loopback_listeners(), open_runner(engine, workers=1) as runner:
-        with pytest.raises(InputError) as raised:
-            runner.run(lambda pipeline: pipeline | beam.Impulse() | beam.Map(fail))
+    with (
+        only_loopback_listeners(),
+        open_runner(engine, workers=1) as runner,
+        pytest.raises(InputError) as raised,
+    ):
+        runner.run(lambda pipeline: pipeline | beam.Impulse() | beam.Map(fail))
     assert str(raised.value) == "a.parquet has no samples.\nAdd them."

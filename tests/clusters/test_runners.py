@@ -177,9 +177,11 @@ def test_a_java_stack_trace_is_reduced_to_its_cause():
 
 def test_a_server_that_fails_to_start_shows_its_log(tmp_path):
     command = ["/bin/sh", "-c", "echo Address in use; exit 1"]
-    with Server("job server", command, tmp_path / "log") as server:
-        with pytest.raises(OfcalError, match=r"(?s)job server did not start.*Address in use"):
-            server.wait_until(lambda: False)
+    with (
+        Server("job server", command, tmp_path / "log") as server,
+        pytest.raises(OfcalError, match=r"(?s)job server did not start.*Address in use"),
+    ):
+        server.wait_until(lambda: False)
 
 
 def test_servers_and_their_children_end_when_the_driver_is_killed(tmp_path):
