@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -316,4 +317,10 @@ def _labels(array: pa.Array, name: str, *, from_csv: bool) -> pa.Array:
         values, null = view(array), nulls(array)
         array = pa.array(values, mask=np.isnan(values) | (False if null is None else null))
     pc, text = compute(), plain(array.cast(pa.string()))
+    if (
+        pc.all(pc.string_is_ascii(text)).as_py() is False
+    ):  # One name, however its accents are coded.
+        names = text.dictionary_encode()
+        composed = [unicodedata.normalize("NFC", name) for name in names.dictionary.to_pylist()]
+        text = pa.array(composed, pa.string()).take(names.indices)
     return pc.if_else(pc.equal(text, ""), None, text)

@@ -267,7 +267,7 @@ class Stored:
         if step > 1 and (used & (total == size)).any() and max(self.lengths(), default=0) > size:
             warnings.append(
                 f"{self.name}: the shape is for the whole record, but the autocorrelation is only "
-                f"as long as the {size} samples kept, so its lags are taken as {step} samples apart."
+                f"as long as the {size} samples kept, so its lags count as {step} samples apart."
             )
         result = np.zeros((len(values), size))
         result[:, 0] = 1

@@ -115,7 +115,7 @@ class Keys:
 
     @cached_property
     def _index(self) -> tuple[np.ndarray, ...]:
-        """The distinct values of each word, the sorted codes of their ranks, and the codes' rows."""
+        """Each word's distinct values, the sorted codes of their ranks, and the codes' rows."""
         ids, id_rank = np.unique(self.cell, return_inverse=True)
         subs, sub_rank = np.unique(self.sub, return_inverse=True)
         codes = id_rank * len(subs) + sub_rank

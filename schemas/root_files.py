@@ -118,7 +118,8 @@ def read_conditions_trees(source: pa.NativeFile, columns: Columns) -> dict[str, 
         for ours in ("cell_id", "board", "channel", "gain", "phase"):
             names.one(ours)
         check_size(tree.entries, max(map(tree.values, tree.columns), default=0))
-        counts = (getattr(branch, "count_branch", None) for branch in tree.columns.values())
+        with _damage():
+            counts = [getattr(branch, "count_branch", None) for branch in tree.columns.values()]
         counters = {branch.name for branch in counts if branch is not None} - names.used
         arrays = {}
         for name in (name for name in tree.columns if name not in counters):

@@ -142,6 +142,10 @@ def test_a_code_page_is_reported_if_it_could_matter(load):
     assert "Windows-1252" in conditions.warnings[0]
 
 
+def test_a_group_is_one_however_its_accents_are_coded():
+    assert table(**COLUMNS, group=["S\u00fcd", "Su\u0308d"]).group.to_pylist() == ["S\u00fcd"] * 2
+
+
 def test_a_cells_trouble_stays_in_that_cell():
     good = SHAPES[0]
     conditions = table(
