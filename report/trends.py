@@ -67,7 +67,7 @@ def trends(windows: Sequence[Window], status: dict[str, Any]) -> Trends:
         for key, height, error in zip(shown, heights, errors, strict=True)
     ]
     data = {name: [row[name] for row in figures] for name in figures[0]} | {"cells": cells}
-    drifted = max([len(worst), *(count or 0 for count in data["drifted"])])
+    drifted = max([len(worst), *(row["drifted"] or 0 for row in figures)])
     return Trends(data, keys, drifted, _losses(status))
 
 
