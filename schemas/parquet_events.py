@@ -20,6 +20,8 @@ from .limits import MAX_EVENT_VALUES
 
 #: The most samples that planning decodes from one file to find the common record length.
 _SCAN_VALUES = 50_000_000
+#: Smaller row groups are left to Arrow, which starts on one more quickly.
+_QUICK_ROWS = 5000
 
 
 def open_parquet(source: pa.NativeFile, *, for_data: bool = True) -> pq.ParquetFile:
@@ -71,6 +73,28 @@ def _batches(
     file: pq.ParquetFile, group: list[int], columns: list[str], rows: int
 ) -> Iterator[pa.RecordBatch]:
     return file.reader.iter_batches(rows, group, leaves(file, columns), use_threads=False)
+
+
+def _all_batches(
+    source: pa.NativeFile, file: pq.ParquetFile, groups: range, columns: list[str], rows: int
+) -> Iterator[pa.RecordBatch]:
+    """Read row groups the quick way as far as they allow it, and from there on with Arrow."""
+    from .parquet_pages import UnusualError, quick_batches
+
+    for group in groups:
+        done = 0
+        try:
+            if file.metadata.row_group(group).num_rows < _QUICK_ROWS:
+                raise UnusualError
+            for data in quick_batches(source, file, group, leaves(file, columns), rows):
+                done += data.num_rows
+                yield data
+        except UnusualError:
+            for data in _batches(file, list(range(group, groups.stop)), columns, rows):
+                if done < data.num_rows:
+                    yield data.slice(done)
+                done = max(done - data.num_rows, 0)
+            return
 
 
 def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> Survey:
@@ -135,7 +159,7 @@ def read(source: pa.NativeFile, piece: Piece, options: ReadOptions) -> Iterator[
     sizes = _sizes(file, layout, groups)
     rows = batch_rows(max(values / max(rows, 1) for rows, values in sizes))
     first = row = sum(file.metadata.row_group(i).num_rows for i in range(piece.start))
-    for data in _batches(file, list(groups), layout.stored(options), rows):
+    for data in _all_batches(source, file, groups, layout.stored(options), rows):
         yield decode_at(row, data, layout, options, folders)
         row += data.num_rows
     if row - first != (expected := sum(rows for rows, _ in sizes)):
