@@ -1,127 +1,47 @@
-"""One pass over the events: what to sum (`Sweep`), and the running sums (`Accumulator`)."""
+"""The running sums of one thread over one `Sweep`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from . import kernels
+from . import kernels, lookup
 from ._native import frozen, length
 from .histograms import bin_lookup
-from .sums import Arrays, CellSums, blocks_of
+from .sums import CellSums, blocks_of
+from .sweep import Sweep
 
-#: Events of each cell that a sweep with `Sweep.draw` keeps.
-SAMPLE_SIZE = 48
-#: The columns of the ``counts`` array.
-COUNTS = ("events", "selected", "saturated", "constant", "negative")
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """The constants of one pass, a row for each cell, and thereby which sums it makes.
-
-    Attributes
-    ----------
-    gates
-        (n, 4 + N), from `make_gates`. Gives ``counts`` and ``faulty``.
-    sign
-        The polarity, +1 or −1.
-    measure
-        What the threshold applies to: one of the ``kernels.BY_`` constants.
-    residual
-        (n, ndf, N), see `Filter.residual`: gives each selected event a Q².
-    edges
-        Gives ``histogram`` and ``total`` of that Q², or without one of the measure.
-    cuts
-        (n, 3), see `kernels.reject`. The sums below leave out the events that fail.
-    frames, weighted, jitter
-        From `correction.Frame.table`. Give ``moments``, and ``jitter`` if that is set.
-    trend, products, draw
-        Give ``trend``, ``products``, and ``tickets`` with ``sample``.
-    """
-
-    gates: np.ndarray
-    sign: float = 1.0
-    measure: int = kernels.BY_AMPLITUDE
-    residual: np.ndarray | None = None
-    edges: np.ndarray | None = None
-    cuts: np.ndarray | None = None
-    frames: np.ndarray | None = None
-    weighted: bool = True
-    jitter: bool = False
-    trend: bool = False
-    products: bool = False
-    draw: bool = False
-
-    @property
-    def n_samples(self) -> int:
-        return self.gates.shape[1] - kernels.OFC
-
-    def zeros(self, cells: int) -> Arrays:
-        """Return the sums of this many cells without events."""
-        n = self.n_samples
-        layout: dict[str, tuple[tuple[int, ...], type]] = {
-            "counts": ((len(COUNTS),), np.int64),
-            "faulty": ((), np.int64),
-        }
-        if self.edges is not None:
-            layout |= {"histogram": ((len(self.edges),), np.uint32), "total": ((), float)}
-        if self.frames is not None:
-            layout["moments"] = ((5 + 3 * (n + 1),), float)
-            layout["jitter"] = ((4 + n if self.jitter else 0,), float)
-        if self.trend:
-            layout["trend"] = ((3 + 2 * n,), float)
-        if self.products:
-            layout["products"] = ((1 + n + n * n,), float)
-        if self.draw:
-            layout["tickets"] = ((SAMPLE_SIZE,), np.uint64)
-            layout["sample"] = ((SAMPLE_SIZE, n), np.float32)
-        return {name: np.zeros((cells, *shape), kind) for name, (shape, kind) in layout.items()}
-
-
-def make_gates(
-    a: np.ndarray,
-    pedestal: np.ndarray,
-    threshold: np.ndarray | float,
-    sign: float = 1.0,
-    saturation: float | None = None,
-) -> np.ndarray:
-    """Pack what selects an event: OFCs (n, N), pedestals, thresholds in ADC, and the rails.
-
-    `saturation` is the upper end of the ADC's range. Negative pulses on a positive pedestal
-    run into 0 too, and for them a level at or below the pedestal is the lower end.
-    """
-    low, high = -np.inf, np.inf
-    if saturation is not None:
-        high = saturation
-        if sign < 0:
-            is_lower = saturation <= pedestal
-            low = np.where(is_lower, saturation, np.where(pedestal > 0, 0, -np.inf))
-            high = np.where(is_lower, np.inf, saturation)
-    gates = np.empty((len(a), kernels.OFC + a.shape[1]))
-    gates[:, kernels.PEDESTAL], gates[:, kernels.THRESHOLD] = pedestal, threshold
-    gates[:, kernels.LOW_RAIL], gates[:, kernels.HIGH_RAIL] = low, high
-    gates[:, kernels.OFC :] = np.nan_to_num(a)
-    return gates
+#: Takes the two key words (the second may be None) and the raw samples of some events.
+Keep = Callable[[np.ndarray, np.ndarray | None, np.ndarray], None]
 
 
 class Accumulator:
-    """The sums of one thread over one sweep. Memory grows with the cells that it meets.
+    """Sums events by cell. Memory grows with the cells that it meets, not with the events.
+
+    A detector's constants and sums are far larger than a processor's cache, and events come in
+    any order. So they are first dealt into buckets by a hash of their key, and a bucket is summed
+    when it is full: its few hundred cells then stay in the cache, which is four times as fast.
 
     Parameters
     ----------
     find_rows
         Takes the two key words of some cells and returns their rows in `sweep`, or −1 for
         cells whose events are only counted.
+
+    Attributes
+    ----------
+    keep
+        If set, it is given the events that are selected.
     """
 
     def __init__(
         self, sweep: Sweep, find_rows: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> None:
+        self.keep: Keep | None = None
         self._sweep, self._find_rows = sweep, find_rows
-        self._size = length(sweep.n_samples)
+        n, cells = sweep.n_samples, len(sweep.gates)
+        self._size, self._gates = length(n), frozen(sweep.gates)
         self._used = self._rows_added = 0
         self._ledger = np.zeros((0, 8), np.int64)
         self._table = np.zeros(0, np.int32)
@@ -130,19 +50,20 @@ class Accumulator:
         if sweep.edges is not None:
             self._bin_lookup = bin_lookup(sweep.edges)
 
-        # A chunk of events stays in the processor's cache from one kernel to the next.
-        self._chunk = chunk = max(4096, 120_000 // sweep.n_samples)
+        # Not a power of two, or all buckets would compete for the same lines of the cache.
+        self._chunk = chunk = max(2048, min(8192, 1 << (65_536 // n).bit_length() - 1)) + 8
+        self._filled = np.zeros(min(512, max(64, 1 << (cells * n * n // 8000).bit_length())), int)
+        self._buckets: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._slots, self._rows, self._events, self._bins = np.zeros(
             (4, chunk + kernels.AHEAD), np.int64
         )
         self._amplitudes, self._q2 = np.zeros((2, chunk))
-        self._pulses = np.zeros((chunk, sweep.n_samples))
-        self._no_sub, self._no_fault = np.zeros(chunk, np.int64), np.zeros(chunk, np.uint8)
+        self._pulses, self._no_sub = np.zeros((chunk, n)), np.zeros(chunk, np.int64)
 
     def expect(self, cell: np.ndarray, sub: np.ndarray) -> None:
         """Give these cells the first slots, so that their sums lie together in memory."""
-        for start in range(0, len(cell), self._chunk):
-            self._find_slots(cell[start : start + self._chunk], sub[start : start + self._chunk])
+        for part in self._parts(len(cell)):
+            self._find_slots(cell[part].copy(), sub[part].copy())
 
     def add(
         self,
@@ -150,40 +71,83 @@ class Accumulator:
         sub: np.ndarray | None,
         samples: np.ndarray,
         fault: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Add events: keys (n,), raw samples (n, N) and faults (n,). Return which were selected."""
-        sweep = self._sweep
-        if samples.shape != (len(cell), sweep.n_samples):
-            raise ValueError(f"expected {len(cell)}×{sweep.n_samples} samples, not {samples.shape}")
+    ) -> None:
+        """Add events: keys (n,), raw samples (n, N), and which of them (n,) are only counted."""
+        size = self._sweep.n_samples
+        if samples.shape != (len(cell), size):
+            raise ValueError(f"expected {len(cell)}×{size} samples, not {samples.shape}")
         self._rows_added += len(cell)
         if self._rows_added >= 1 << 32 and "histogram" in self._arrays:
             self._arrays["histogram"] = self._arrays["histogram"].astype(np.int64, copy=False)
-        selected, kept = np.empty(len(cell), np.int64), 0
-        for start in range(0, len(cell), self._chunk):
-            part = slice(start, start + self._chunk)
-            size = len(cell[part])
-            self._find_slots(cell[part], self._no_sub[:size] if sub is None else sub[part])
-            if fault is not None:
-                np.add.at(self._arrays["faulty"], self._slots[:size][fault[part] != 0], 1)
-            count = kernels.select(
-                self._size,
-                frozen(samples[part]),
-                frozen(self._no_fault if fault is None else fault[part]),
-                self._ledger,
-                frozen(sweep.gates),
-                float(sweep.sign),
-                int(sweep.measure),
-                self._slots,
-                self._rows,
-                self._events,
-                self._pulses,
-                self._amplitudes,
+        if fault is not None:
+            good = fault == 0
+            self._count_faulty(cell[~good], None if sub is None else sub[~good])
+            cell, sub, samples = cell[good], None if sub is None else sub[good], samples[good]
+
+        buckets = self._buckets_for(samples.dtype, sub is not None)
+        events = frozen(cell), frozen(self._no_sub[:0] if sub is None else sub), frozen(samples)
+        start = 0
+        while start < len(cell):
+            start, full = lookup.deal(self._size, start, *events, self._filled, *buckets)
+            if full >= 0:
+                self._sum_bucket(full)
+
+    def flush(self) -> None:
+        """Sum the events that still wait in buckets."""
+        for number in np.flatnonzero(self._filled):
+            self._sum_bucket(number)
+        self._buckets = None
+
+    def blocks(self, blocks: int, every_cell: bool = True) -> Iterator[tuple[int, CellSums]]:
+        """Yield the sums in at most this many blocks: of every cell met, or those with a pulse."""
+        self.flush()
+        count = self._ledger[: self._used, kernels.EVENTS if every_cell else kernels.SELECTED]
+        wanted = np.flatnonzero(count)
+        cell, sub = self._keys()
+        for number, rows in blocks_of(cell[wanted], sub[wanted], blocks):
+            slots = wanted[rows]
+            arrays = {name: array.take(slots, axis=0) for name, array in self._arrays.items()}
+            arrays["counts"] = self._ledger[slots, kernels.EVENTS :]
+            yield number, CellSums(cell[slots], sub[slots], arrays)
+
+    def _parts(self, events: int) -> Iterator[slice]:
+        return (slice(start, start + self._chunk) for start in range(0, events, self._chunk))
+
+    def _keys(self) -> tuple[np.ndarray, np.ndarray]:
+        used = self._ledger[: self._used]
+        return used[:, kernels.CELL].copy(), used[:, kernels.SUB].copy()
+
+    def _count_faulty(self, cell: np.ndarray, sub: np.ndarray | None) -> None:
+        for part in self._parts(len(cell)):
+            self._find_slots(cell[part], self._no_sub if sub is None else sub[part])
+            slots = self._slots[: len(cell[part])]
+            np.add.at(self._arrays["faulty"], slots, 1)
+            np.add.at(self._ledger[:, kernels.EVENTS], slots, 1)
+
+    def _buckets_for(self, dtype: np.dtype, has_sub: bool) -> tuple[np.ndarray, ...]:
+        held = self._buckets
+        if held is None or (held[2].dtype, bool(held[1].size)) != (dtype, has_sub):
+            self.flush()
+            count, chunk = len(self._filled), self._chunk
+            self._buckets = held = (
+                np.empty((count, chunk), np.int64),
+                np.empty((count, chunk * has_sub), np.int64),
+                np.empty((count, chunk, self._sweep.n_samples), dtype),
             )
-            np.add(self._events[:count], start, out=selected[kept : kept + count])
-            kept += count
-            if count:
-                self._add_selected(count)
-        return selected[:kept]
+        return held
+
+    def _sum_bucket(self, number: int) -> None:
+        size, sweep = self._filled[number], self._sweep
+        cell, sub, samples = (part[number, :size] for part in self._buckets or ())
+        self._filled[number] = 0
+        self._find_slots(cell, sub if len(sub) else self._no_sub)
+        constants = (self._ledger, self._gates, float(sweep.sign), int(sweep.measure))
+        kept = (self._slots, self._rows, self._events, self._pulses, self._amplitudes)
+        if count := kernels.select(self._size, samples, *constants, *kept):
+            if self.keep:
+                rows = self._events[:count]
+                self.keep(cell[rows], sub[rows] if len(sub) else None, samples.take(rows, axis=0))
+            self._add_selected(count)
 
     def _add_selected(self, count: int) -> None:
         sweep, sums, size = self._sweep, self._arrays, self._size
@@ -223,9 +187,7 @@ class Accumulator:
         known = self._used
         if known + len(cell) > len(self._ledger):
             self._grow(max(2 * known, len(self._sweep.gates)) + self._chunk)
-        self._used = kernels.find_slots(
-            frozen(cell), frozen(sub), self._table, self._ledger, known, self._slots
-        )
+        self._used = lookup.find_slots(cell, sub, self._table, self._ledger, known, self._slots)
         if self._used > known:
             new = self._ledger[known : self._used]
             new[:, kernels.ROW] = self._find_rows(new[:, kernels.CELL], new[:, kernels.SUB])
@@ -234,21 +196,9 @@ class Accumulator:
         for name, array in self._arrays.items():
             self._arrays[name] = _with_room(array[: self._used], capacity)
         self._ledger = _with_room(self._ledger[: self._used], capacity)
-        self._table = np.zeros(1 << (3 * capacity).bit_length(), np.int32)
-        cell, sub = (frozen(self._ledger[: self._used, word]) for word in (0, 1))
+        self._table = np.zeros(1 << (4 * capacity).bit_length(), np.int32)
         slots = np.zeros(self._used + kernels.AHEAD, np.int64)
-        kernels.find_slots(cell, sub, self._table, self._ledger, 0, slots)
-
-    def blocks(self, blocks: int, every_cell: bool = True) -> Iterator[tuple[int, CellSums]]:
-        """Yield the sums in at most this many blocks: of every cell met, or those with a pulse."""
-        count = self._ledger[: self._used, kernels.EVENTS if every_cell else kernels.SELECTED]
-        wanted = np.flatnonzero(count)
-        cell, sub = (self._ledger[: self._used, word].copy() for word in (0, 1))
-        for number, rows in blocks_of(cell[wanted], sub[wanted], blocks):
-            slots = wanted[rows]
-            arrays = {name: array.take(slots, axis=0) for name, array in self._arrays.items()}
-            arrays["counts"] = self._ledger[slots, kernels.EVENTS :]
-            yield number, CellSums(cell[slots], sub[slots], arrays)
+        lookup.find_slots(*self._keys(), self._table, self._ledger, 0, slots)
 
 
 def _with_room(array: np.ndarray, rows: int) -> np.ndarray:

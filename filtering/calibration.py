@@ -13,15 +13,16 @@ import numpy as np
 from scipy.special import chdtri
 
 from . import flat, verdicts
-from .accumulator import COUNTS, Sweep, make_gates
 from .cells import Cells
+from .check import Check
 from .correction import Frame
 from .ofc import Filter, corrected_shape
-from .pooling import pooled_correction
-from .refinement import Refinement, Request, largest_derivative_change
+from .refinement import Refinement, Request
 from .settings import Settings
+from .shapes import Shapes, pool_shapes, solve_shapes
 from .status import Outcome, is_corrected, is_excluded, with_filter_problems
 from .sums import Arrays, add_rows
+from .sweep import COUNTS, Sweep, make_gates
 
 EVENTS, SELECTED, SATURATED, CONSTANT = map(COUNTS.index, COUNTS[:4])
 
@@ -66,29 +67,6 @@ class Start:
         return replace(sweep, residual=self.before.residual, frames=frames, weighted=weighted)
 
 
-@dataclass
-class Shapes:
-    """The state of knowledge of n cells' pulses. Fields are named as in the results."""
-
-    shape: np.ndarray
-    derivative: np.ndarray
-    psi: np.ndarray
-    psi_error: np.ndarray
-    time_offset: np.ndarray
-    time_offset_error: np.ndarray
-    derivative_corrected: np.ndarray
-    usable: np.ndarray
-    concentration: np.ndarray
-    scaled_to_peak: np.ndarray
-
-    def keep_input(self, rows: np.ndarray, cells: Cells) -> None:
-        """Take the correction back in some cells."""
-        self.shape[rows], self.derivative[rows] = cells.shape[rows], cells.derivative[rows]
-        self.psi[rows], self.derivative_corrected[rows] = 0, False
-        for unknown in (self.psi_error, self.time_offset, self.time_offset_error):
-            unknown[rows] = np.nan
-
-
 @dataclass(frozen=True)
 class Learned:
     """What `learn` found for n cells.
@@ -127,17 +105,17 @@ def learn(
     sums = {name: first[name] for name in ("counts", "faulty", "moments")}
     sums |= {"before": first["histogram"], "before_total": first["total"]}
     sums["jitter"] = np.zeros((n, 4 + size))
-    check = _Check(start, settings, selected > 0)
+    check = Check(start.gates, settings, selected > 0)
     if earlier:
         _add(sums, earlier, ("counts", "faulty", "moments", "jitter"))
     outcome = _with_constant_cells(start.outcome, sums, cells.sigma)
-    shapes = _solve(cells, start.frame, sums, settings)
+    shapes = solve_shapes(cells, start.frame, sums, settings)
 
     if settings.refine:
         # Cells that cannot reach min_events now may still do so later, or serve their pool.
         matters = (selected >= settings.min_events) | (cells.pool >= 0) | (earlier is not None)
         learning = matters & (selected > 0) & ~is_excluded(outcome)
-        trial = _pick(cells, shapes, learning & shapes.usable)
+        trial = shapes.filter(cells, learning & shapes.usable)
         yield from check.run(trial)
         clean = check.is_clean(trial) & (shapes.concentration < DOMINATED) & shapes.usable
         if len(rows := np.flatnonzero(learning & ~clean)):
@@ -152,11 +130,11 @@ def learn(
             check.cut(rows, refined["cuts"])
             unsettled = rows[~refined["settled"]]
             outcome[unsettled] = Outcome.UNSETTLED
-            shapes = _solve(cells, start.frame, sums, settings)
+            shapes = solve_shapes(cells, start.frame, sums, settings)
 
     outcome = _decide(outcome, shapes, sums, settings)
-    _pool(cells, start, outcome, shapes, sums["moments"][:, 0], settings)
-    final = _pick(cells, shapes, is_corrected(outcome))
+    pool_shapes(cells, start.before, outcome, shapes, sums["moments"][:, 0], settings)
+    final = shapes.filter(cells, is_corrected(outcome))
     outcome[is_corrected(outcome) & (final.problem > 0)] = Outcome.NO_FILTER
     yield from check.run(final)
     sums |= check.sums(sums, final)
@@ -180,54 +158,6 @@ def learn(
     return Learned(outcome, shapes, final, sums, found)
 
 
-class _Check:
-    """Q² and the amplitude trend of the new events, each cell under the last filter it was given."""
-
-    def __init__(self, start: Start, settings: Settings, has_events: np.ndarray) -> None:
-        self._sweep = Sweep(start.gates, settings.sign, edges=settings.fine_edges, trend=True)
-        self._has_events = has_events
-        self._sums = self._sweep.zeros(len(has_events))
-        self._columns: np.ndarray | None = None
-        self._cuts: np.ndarray | None = None
-
-    def cut(self, rows: np.ndarray, cuts: np.ndarray) -> None:
-        """Leave these cells' outliers out of the trend."""
-        self._cuts = np.tile([np.inf, 0, np.inf], (len(self._has_events), 1))
-        self._cuts[rows] = cuts
-
-    def run(self, filters: Filter) -> Generator[Request, Arrays, None]:
-        """Ask for a pass over the cells whose filter or cut is new, if there are any."""
-        due = self._has_events & (filters.problem == 0)
-        if self._columns is not None:
-            changed = (filters.columns != self._columns).any(axis=(1, 2))
-            due &= changed if self._cuts is None else changed | np.isfinite(self._cuts[:, 0])
-        self._columns = filters.columns
-        if not due.any():
-            return
-        rows = np.flatnonzero(due)
-        part = slice(None) if due.all() else rows
-        cuts = None if self._cuts is None else self._cuts[part]
-        gates, residual = self._sweep.gates[part], filters.residual[part]
-        new = yield rows, replace(self._sweep, gates=gates, residual=residual, cuts=cuts)
-        for name in ("histogram", "total", "trend"):
-            if due.all():
-                self._sums[name] = new[name]
-            else:
-                self._sums[name][rows] = 0
-                self._sums[name] = add_rows(self._sums[name], rows, new[name])
-
-    def is_clean(self, filters: Filter) -> np.ndarray:
-        histograms, total, edges = self._sums["histogram"], self._sums["total"], self._sweep.edges
-        return verdicts.is_clean(histograms, total, np.asarray(edges), filters.ndf)
-
-    def sums(self, first: Arrays, final: Filter) -> Arrays:
-        """Return the sums after the correction. A cell without a filter repeats those before."""
-        after, total, none = self._sums["histogram"], self._sums["total"], final.problem > 0
-        after[none], total[none] = 0, first["before_total"][none]
-        after = add_rows(after, np.flatnonzero(none), first["before"][none])
-        return {"after": after, "after_total": total, "trend": self._sums["trend"]}
-
-
 def _within(
     rows: np.ndarray, steps: Generator[Request, Arrays, Arrays]
 ) -> Generator[Request, Arrays, Arrays]:
@@ -245,14 +175,6 @@ def _add(sums: Arrays, earlier: Arrays, names: tuple[str, ...]) -> None:
         sums[name] = add_rows(sums[name], slice(None), earlier[name])
 
 
-def _pick(cells: Cells, shapes: Shapes, learned: np.ndarray) -> Filter:
-    """Return the filters of the learned shapes in some cells and of the input in the others."""
-    return cells.filter(
-        np.where(learned[:, None], shapes.shape, cells.shape),
-        np.where(learned[:, None], shapes.derivative, cells.derivative),
-    )
-
-
 def _with_constant_cells(outcome: np.ndarray, sums: Arrays, sigma: np.ndarray) -> np.ndarray:
     """Mark dead and stuck cells. Below half a count of noise, most empty records are constant."""
     counts = sums["counts"]
@@ -260,43 +182,6 @@ def _with_constant_cells(outcome: np.ndarray, sums: Arrays, sigma: np.ndarray) -
     constant = counts[:, CONSTANT] >= np.where(sigma >= 0.5, 0.95, 1) * records
     found = np.where(counts[:, SELECTED] + counts[:, SATURATED] > 0, Outcome.STUCK, Outcome.DEAD)
     return np.where((outcome == Outcome.OK) & constant & (records >= 20), found, outcome)
-
-
-@np.errstate(all="ignore")
-def _solve(cells: Cells, frame: Frame, sums: Arrays, settings: Settings) -> Shapes:
-    found = frame.correction(sums["moments"])
-    limit = largest_derivative_change(settings)
-    shape, derivative, changed = frame.corrected(found, sums["jitter"], limit)
-    psi, error, blind = shape - frame.shape, found.psi_error, np.zeros(len(shape), bool)
-    timing = [found.time_offset, found.time_offset_error]
-    if settings.flat or derivative is None:
-        timing = list(np.full((2, len(shape)), np.nan))
-    if settings.flat:
-        if frame.filter.c is not None:
-            shape = flat.with_offset_of(frame.shape, shape)
-        scale, blind = flat.flat_scale(cells, shape)
-        shape = shape / scale[:, None]
-        error = (
-            error * flat.error_after_scaling(cells, shape, frame.filter.a, blind) / scale[:, None]
-        )
-        psi = shape - 1
-        if derivative is not None:
-            derivative = derivative / scale[:, None]
-        else:
-            derivative = _derivative_after_flat(cells, shape, settings)
-    elif derivative is None:
-        derivative = cells.derivative.copy()
-    return Shapes(
-        shape, derivative, psi, error, *timing, changed, found.usable, found.concentration, blind
-    )
-
-
-def _derivative_after_flat(cells: Cells, shape: np.ndarray, settings: Settings) -> np.ndarray:
-    """Finite differences are too poor to be published unless a time fit asked for them."""
-    derivative = flat.first_derivative(cells, shape, settings.period)
-    if "time" not in cells.fit:
-        derivative[np.isnan(cells.derivative).any(axis=1)] = np.nan
-    return derivative
 
 
 def _decide(outcome: np.ndarray, shapes: Shapes, sums: Arrays, settings: Settings) -> np.ndarray:
@@ -313,39 +198,6 @@ def _decide(outcome: np.ndarray, shapes: Shapes, sums: Arrays, settings: Setting
         (shapes.scaled_to_peak, Outcome.SCALED_TO_PEAK),
     ]
     return np.select([when for when, _ in cases], [then for _, then in cases], outcome)
-
-
-def _pool(
-    cells: Cells,
-    start: Start,
-    outcome: np.ndarray,
-    shapes: Shapes,
-    used: np.ndarray,
-    settings: Settings,
-) -> None:
-    """Give cells with too few events the correction of their pool, if that has enough."""
-    member = (cells.pool >= 0) & ~is_excluded(outcome)
-    sparse, donors = member & ~is_corrected(outcome), np.flatnonzero(member & shapes.usable)
-    if not (sparse.any() and len(donors)):
-        return
-    pool, pools = cells.pool[donors], cells.pool.max() + 1
-    enough = np.bincount(pool, used[donors], pools) >= settings.min_events
-    rows = np.flatnonzero(sparse & enough[cells.pool])
-    pooled = pooled_correction(pool, shapes.psi[donors], shapes.psi_error[donors], pools)
-    psi, error = (part[cells.pool[rows]] for part in pooled)
-
-    shapes.keep_input(rows, cells)
-    before = start.before[rows]
-    if settings.flat:
-        shape = (1 + psi) / flat.flat_scale(cells[rows], 1 + psi)[0][:, None]
-        shapes.derivative[rows] = _derivative_after_flat(cells[rows], shape, settings)
-    else:
-        # This cell's own filter must measure the same amplitudes, and times if they are kept.
-        kept = slice(1 + settings.keep_time)
-        fitted = np.einsum("nki,ni->nk", before.weights[:, kept], psi)
-        shape = cells.shape[rows] + psi - np.einsum("nk,nki->ni", fitted, before.columns[:, kept])
-    shapes.shape[rows], shapes.psi[rows] = shape, shape - before.columns[:, 0]
-    shapes.psi_error[rows], outcome[rows] = error, Outcome.POOLED
 
 
 def _judge(sums: Arrays, final: Filter, judged: np.ndarray, settings: Settings) -> Arrays:

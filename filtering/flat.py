@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from . import kernels
-from .accumulator import Sweep, make_gates
 from .cells import Cells
 from .outliers import drawn_pulses, quantile
 from .settings import Settings
 from .status import is_excluded
+from .sweep import Sweep, make_gates
 
 #: The flat filter sets the scale only if it measures this fraction of the pulse's peak. A
 #: bipolar pulse that is sampled to its end sums to nothing, and is scaled to a peak of 1.

@@ -23,56 +23,9 @@ Length = tuple[int, ...]
 
 
 @compiled
-def _bucket(cell: int, sub: int, mask: int) -> int:
-    golden = np.uint64(0x9E3779B97F4A7C15)
-    mixed = (np.uint64(cell) + np.uint64(sub) * np.uint64(0xD1342543DE82EF95)) * golden
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * golden
-    return np.int64(mixed >> np.uint64(32)) & mask  # type: ignore[return-value]
-
-
-@compiled
-def find_slots(
-    cell: np.ndarray,
-    sub: np.ndarray,
-    table: np.ndarray,
-    ledger: np.ndarray,
-    used: int,
-    slots: np.ndarray,
-) -> int:
-    """Look the keys up in an open-addressing table, adding new ones. Return the slots in use.
-
-    `table` holds slot + 1, or 0, and `ledger` has room for every key to be new.
-    """
-    mask = len(table) - 1
-    for i in range(len(cell)):
-        slots[i] = _bucket(cell[i], sub[i], mask)
-    for i in range(len(cell)):
-        slots[i] = table[np.uint64(slots[i])] - 1
-    for i in range(len(cell)):
-        prefetch(ledger, slots[i + AHEAD], 1)
-        slot = slots[i]
-        if slot >= 0 and ledger[slot, CELL] == cell[i] and ledger[slot, SUB] == sub[i]:
-            continue
-        at = _bucket(cell[i], sub[i], mask)
-        while True:
-            slot = table[at] - 1
-            if slot < 0:
-                slot = used
-                used += 1
-                table[at] = used
-                ledger[slot, CELL], ledger[slot, SUB] = cell[i], sub[i]
-            if ledger[slot, CELL] == cell[i] and ledger[slot, SUB] == sub[i]:
-                break
-            at = (at + 1) & mask
-        slots[i] = slot
-    return used
-
-
-@compiled
 def select(
     size: Length,
     samples: np.ndarray,
-    fault: np.ndarray,
     ledger: np.ndarray,
     gates: np.ndarray,
     sign: float,
@@ -94,7 +47,7 @@ def select(
         prefetch(ledger, slots[i + AHEAD], 1)
         slot = np.uint64(slots[i])
         ledger[slot, EVENTS] += 1
-        rows[i] = -1 if fault[i] else ledger[slot, ROW]
+        rows[i] = ledger[slot, ROW]
     kept = np.uint64(0)
     for i in range(len(samples)):
         prefetch(gates, rows[i + AHEAD], OFC + n)

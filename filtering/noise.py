@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from . import kernels
-from .accumulator import COUNTS, Sweep, make_gates
 from .ofc import noise_level, whitener
 from .refinement import Request
 from .settings import Settings
 from .status import Outcome
 from .sums import Arrays
+from .sweep import COUNTS, Sweep, make_gates
 from .verdicts import quantile_of
 
 #: Half-octave bins for a record's range, wide enough for volts and for 32-bit counts.

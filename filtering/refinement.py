@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .accumulator import SAMPLE_SIZE, Sweep
 from .cells import Cells
 from .correction import Correction, Frame
 from .ofc import Filter
 from .outliers import LEAST_SAMPLE, SPREAD_MARGIN, Sample, q2_cuts, quantile
 from .settings import Settings
 from .sums import Arrays
+from .sweep import SAMPLE_SIZE, Sweep
 from .verdicts import follows_chi2, outlier_fraction, quantile_of
 
 #: A procedure asks for a pass over some of its cells and is sent their sums, row for row.

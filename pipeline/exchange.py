@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import pyarrow.fs as pafs
 
-from ..filtering.accumulator import Sweep
 from ..filtering.sums import CellSums
+from ..filtering.sweep import Sweep
 from ..schemas.keys import Keys
 from ..schemas.results import attempt
 from ..schemas.scratch import remove

@@ -60,7 +60,7 @@ class Passes:
     def run(
         self, procedure: Procedure[Result], pieces: Sequence[Any], options: ReadOptions
     ) -> Result:
-        """Run a procedure over pieces, which are hashable and have `path` and `rows`.
+        """Run a procedure over pieces, which have `path` and `rows`.
 
         Raises
         ------
@@ -68,11 +68,15 @@ class Passes:
             If a piece cannot be read to its end.
         """
         with closing(Spill()) as spill:
+            if self.scratch is not None:  # Workers elsewhere cannot fill it.
+                spill.close()
             return drive(procedure, lambda step: self._one(step, pieces, options, spill))
 
     def _one(
         self, step: Pass, pieces: Sequence[Any], options: ReadOptions, spill: Spill
     ) -> CellSums:
+        if step.role == "revisit" and (kept := spill.chunks()) is not None:
+            pieces = kept
         if not pieces:
             return CellSums()
         self.made += 1

@@ -7,6 +7,8 @@ MAX_SAMPLES = 64
 MAX_RECORD_LENGTH = 1 << 20
 #: Distinct (cell_id, gain, phase) keys, and so rows of conditions.
 MAX_CELLS = 50_000_000
+#: Keys in the events beyond the number of rows of conditions.
+MAX_UNLISTED_CELLS = 2_000_000
 #: Numbers in one column of conditions, such as rows × N² for the covariance.
 MAX_CONDITION_VALUES = 1 << 30
 #: Bins of a Q² histogram.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -67,6 +68,8 @@ class ReadEvents(beam.PTransform):
         patterns = [self.patterns] if isinstance(self.patterns, str) else self.patterns
         part = self.samples and (self.samples.start, self.samples.stop, self.samples.step)
         work = plan(list_files(patterns), ReadOptions(part, tuple(self.columns.items())))
+        for warning in work.warnings:
+            logging.getLogger(__name__).warning("%s", warning)
         return pipeline | beam.Create([_Planned(piece, work.options) for piece in work.pieces])
 
 

@@ -16,7 +16,7 @@ from ..filtering.status import Outcome
 from ..schemas.conditions import Conditions
 from ..schemas.errors import InputError
 from ..schemas.keys import ANY_CELL, GAIN_MASK, PHASE_MASK, Keys
-from ..schemas.limits import MAX_CONDITION_VALUES
+from ..schemas.limits import MAX_CONDITION_VALUES, MAX_UNLISTED_CELLS
 
 
 def resolve_fit(conditions: Conditions, settings: Settings) -> Settings:
@@ -59,6 +59,16 @@ def keyed_like(conditions: Conditions, key_columns: Sequence[str]) -> Conditions
         columns = dict(zip(conditions.extra.column_names, conditions.extra.columns, strict=True))
         conditions = replace(conditions, keys=coarser, extra=pa.table({name: own, **columns}))
     return conditions
+
+
+def check_cell_count(seen: int, listed: int) -> None:
+    """Refuse events with so many distinct keys that their column is hardly a cell's id."""
+    if seen > listed + MAX_UNLISTED_CELLS:
+        raise InputError(
+            f"The events have over {MAX_UNLISTED_CELLS:,} more cells than the conditions have "
+            "rows. Check that cell_id, gain and phase name a cell and not an event (--column), "
+            "or list the cells in the conditions."
+        )
 
 
 def all_cells(conditions: Conditions, seen: Keys) -> tuple[Keys, np.ndarray]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..filtering.accumulator import COUNTS
 from ..filtering.calibration import Learned
 from ..filtering.settings import Settings
 from ..filtering.status import REASON_OF, Outcome
+from ..filtering.sweep import COUNTS
 from ..schemas.conditions import Conditions
 from ..schemas.events import FAULTS
 from ..schemas.keys import Keys

@@ -15,18 +15,18 @@ import numpy as np
 import pyarrow as pa
 
 from ..filtering import flat
-from ..filtering.accumulator import Sweep
 from ..filtering.calibration import EVENTS, SATURATED, SELECTED, Learned, Start, learn
 from ..filtering.cells import Cells
 from ..filtering.refinement import Request
 from ..filtering.settings import Settings
 from ..filtering.status import STATUS_OF, is_excluded
 from ..filtering.sums import Arrays, CellSums, spread
+from ..filtering.sweep import Sweep
 from ..schemas.conditions import Conditions
 from ..schemas.events import FAULTS
 from ..schemas.keys import Keys
 from . import tables
-from .conditions import all_cells, cells_of, pools_of, resolve_fit
+from .conditions import all_cells, cells_of, check_cell_count, pools_of, resolve_fit
 from .hints import calibration_hints
 
 Result = TypeVar("Result")
@@ -109,6 +109,7 @@ def calibration(
         step = Pass(conditions.keys, start.sweep(settings), "survey")
     seen = yield step
 
+    check_cell_count(len(seen), len(conditions))
     known = keys_of(seen)
     if earlier is not None:
         known = Keys.concatenate([known, keys_of(earlier)]).unique()[0]

@@ -10,10 +10,10 @@ import pyarrow as pa
 from scipy.special import chdtri
 
 from ..filtering import kernels
-from ..filtering.accumulator import make_gates
 from ..filtering.ofc import Filter, apply
 from ..filtering.settings import Settings
 from ..filtering.status import STATUS_OF, is_excluded, with_filter_problems
+from ..filtering.sweep import make_gates
 from ..schemas.conditions import Conditions
 from ..schemas.errors import InputError
 from ..schemas.events import FAULTS, EventBatch

@@ -6,9 +6,10 @@ import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -16,74 +17,98 @@ from ..schemas.events import EventBatch
 
 #: The most that is kept on a disk, and where the temporary folder is itself memory.
 DISK_BYTES, MEMORY_BYTES = 16 << 30, 256 << 20
+#: Keeping events is given up if decoding yields them faster than this, in bytes a second.
+WORTHWHILE_SPEED = 400e6
+_CHUNK_BYTES = 4 << 20
 
-_Extent = tuple[int, tuple[int, ...], np.dtype]
+_Arrays = tuple[np.ndarray, np.ndarray | None, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A chunk of a `Spill`, which stands in for pieces of files in a later pass."""
+
+    number: int
+    rows: int
 
 
 class Spill:
-    """The selected events of each piece, for as many pieces as there is room. Thread-safe.
+    """All the selected events of a survey, or none. Thread-safe.
 
-    The file has no name, so it goes with the process however that ends. It is only a shortcut:
-    a piece that did not fit is decoded again.
+    The file has no name, so it goes with the process however that ends. It is only a shortcut,
+    which is given up if there is no room for it or if it would save no time.
     """
 
     def __init__(self, room: int | None = None) -> None:
         self._lock = threading.Lock()
-        self._pieces: dict[Hashable, list[list[_Extent | None]]] = {}
-        self._incomplete: set[Hashable] = set()
+        self._waiting: list[_Arrays] = []
+        self._chunks: list[list[Any]] = []
+        self._waiting_bytes = self._end = 0
+        self._decoding = 0.0
         self._file: IO[bytes] | None = None
-        self._end = self._room = 0
-        try:
+        with suppress(OSError):
             self._room = _room(tempfile.gettempdir()) if room is None else room
             self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        except OSError:
-            self._room = 0
+
+    @property
+    def is_open(self) -> bool:
+        return self._file is not None
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
+        self._file, self._waiting, self._chunks = None, [], []
 
-    def keep(self, piece: Hashable, batch: EventBatch, selected: np.ndarray) -> None:
-        """Store the selected rows of one of the piece's batches."""
-        if piece in self._incomplete:
-            return
-        # Copying costs more than storing a few rows that the next pass cuts again.
-        if len(selected) < 0.7 * len(batch):
-            batch = batch.take(selected)
-        try:
-            extents = [self._write(a) for a in (batch.cell, batch.sub, batch.samples, batch.fault)]
-        except OSError:
-            self._incomplete.add(piece)
-            self._room = 0
-            return
+    def note_decoding(self, seconds: float) -> None:
         with self._lock:
-            self._pieces.setdefault(piece, []).append(extents)
+            self._decoding += seconds
 
-    def batches(self, piece: Hashable) -> Iterator[EventBatch] | None:
-        """Return what was kept of a piece, or None if it must be read from its file."""
-        if piece in self._incomplete or piece not in self._pieces:
-            return None
-        return (EventBatch(*map(self._read, extents)) for extents in self._pieces[piece])  # type: ignore[arg-type]
-
-    def _write(self, array: np.ndarray | None) -> _Extent | None:
-        if array is None:
-            return None
+    def keep(self, cell: np.ndarray, sub: np.ndarray | None, samples: np.ndarray) -> None:
         with self._lock:
-            start, self._end = self._end, self._end + array.nbytes
-        if self._file is None or self._end > self._room:
-            raise OSError("no room")
-        if os.pwrite(self._file.fileno(), np.ascontiguousarray(array), start) != array.nbytes:  # type: ignore[arg-type]
-            raise OSError("short write")
-        return start, array.shape, array.dtype
+            if self._waiting:
+                _, last_sub, last_samples = self._waiting[-1]
+                alike = (last_sub is None, last_samples.dtype) == (sub is None, samples.dtype)
+                if not alike or self._waiting_bytes > _CHUNK_BYTES:
+                    self._write()
+            if self.is_open:
+                self._waiting.append((cell, sub, samples))
+                self._waiting_bytes += cell.nbytes + samples.nbytes
 
-    def _read(self, extent: _Extent | None) -> np.ndarray | None:
-        if extent is None or self._file is None:
-            return None
-        start, shape, dtype = extent
+    def chunks(self) -> list[Kept] | None:
+        """Return what to read in place of the files once the survey is done, or None."""
+        if self._waiting:
+            self._write()
+        rows = [cell[1][0] for cell, *_ in self._chunks]
+        return [Kept(*chunk) for chunk in enumerate(rows)] if self.is_open else None
+
+    def read(self, chunk: Kept) -> EventBatch:
+        cell, sub, samples = self._chunks[chunk.number]
+        return EventBatch(self._load(*cell), sub and self._load(*sub), self._load(*samples))
+
+    def _load(self, start: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         array = np.empty(shape, dtype)
-        if array.size and os.preadv(self._file.fileno(), [array], start) != array.nbytes:  # type: ignore[list-item]
+        if not self._file or os.preadv(self._file.fileno(), [array.data], start) != array.nbytes:
             raise OSError("the temporary file of selected events was cut short")
         return array
+
+    def _write(self) -> None:
+        columns, extents = zip(*self._waiting, strict=True), []
+        self._waiting, self._waiting_bytes = [], 0
+        try:
+            for parts in columns:
+                extents.append(None if parts[0] is None else self._append(np.concatenate(parts)))
+        except OSError:
+            self.close()
+            return
+        self._chunks.append(extents)
+        if self._end > max(8 * _CHUNK_BYTES, WORTHWHILE_SPEED * self._decoding):
+            self.close()
+
+    def _append(self, array: np.ndarray) -> tuple[int, tuple[int, ...], np.dtype]:
+        start, self._end = self._end, self._end + array.nbytes
+        if not self._file or self._end > self._room or self._file.write(array.data) != array.nbytes:
+            raise OSError("no room")
+        return start, array.shape, array.dtype
 
 
 def _room(folder: str) -> int:

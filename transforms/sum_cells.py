@@ -13,8 +13,8 @@ from apache_beam.pvalue import AsSideInput
 from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.windowed_value import WindowedValue
 
-from ..filtering.accumulator import COUNTS
 from ..filtering.sums import CellSums
+from ..filtering.sweep import COUNTS
 from ..schemas.events import ReadOptions
 from .worker import Task, Worker
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +19,9 @@ from ..schemas.errors import BadFileError
 from ..schemas.events import FAULTS, EventBatch, ReadOptions
 from ..schemas.keys import Keys
 from ..schemas.reading import Piece, from_arrow, read_piece
+from .conditions import check_cell_count
 from .procedure import Pass
-from .spill import Spill
+from .spill import Kept, Spill
 
 #: Cells travel in this many blocks, each a key of the shuffle.
 BLOCKS = 32
@@ -60,12 +62,15 @@ def share_out(
     waiting, turn = deque(sources), threading.Condition()
     held, stopped = 0, False
 
+    def ready() -> bool:
+        return bool(waiting) or not held or stopped
+
     def work(thread: int) -> None:
         nonlocal held, stopped
         try:
             while True:
                 with turn:
-                    turn.wait_for(lambda: waiting or not held or stopped)
+                    turn.wait_for(ready)
                     if stopped or not waiting:
                         return
                     source, held = waiting.popleft(), held + 1
@@ -108,31 +113,38 @@ class Worker:
     def blocks(self) -> Iterator[tuple[int, CellSums]]:
         """Yield the sums by block, and let go of them. A block may come once from each thread."""
         yield TALLY, self._tally
+        share_out([iter(self._accumulators.values())], lambda _, own: own.flush(), self.threads)
         while self._accumulators:
             _, accumulator = self._accumulators.popitem()
             yield from accumulator.blocks(BLOCKS, every_cell=self.task.step.role != "revisit")
 
-    def _read(self, element: Any) -> Iterator[tuple[Any, EventBatch]]:
+    def _read(self, element: Any) -> Iterator[EventBatch]:
         """Yield an element's batches. Bad input becomes data, which the driver then reports."""
-        spill, path = self.task.spill, getattr(element, "path", None)
-        kept = spill.batches(element) if spill and self.task.step.role == "revisit" else None
+        spill = self.task.spill
         try:
-            for batch in batches_of(element, self.options) if kept is None else kept:
-                yield element, batch
+            if spill and isinstance(element, Kept):
+                yield spill.read(element)
+            else:
+                started = time.perf_counter()
+                for batch in batches_of(element, self.options):
+                    if spill:
+                        spill.note_decoding(time.perf_counter() - started)
+                    yield batch
+                    started = time.perf_counter()
         except BadFileError as error:
-            self._tally.failures[path or error.path] = error.message
+            self._tally.failures[getattr(element, "path", error.path)] = error.message
         if self.task.progress:
             self.task.progress(element.rows)
 
-    def _sum(self, thread: int, item: tuple[Any, EventBatch]) -> None:
-        (element, batch), step = item, self.task.step
+    def _sum(self, thread: int, batch: EventBatch) -> None:
+        spill, surveying = self.task.spill, self.task.step.role == "survey"
         if thread not in self._accumulators:
             self._accumulators[thread] = self._new_accumulator()
-        selected = self._accumulators[thread].add(batch.cell, batch.sub, batch.samples, batch.fault)
-        if step.role != "survey":
+        accumulator = self._accumulators[thread]
+        accumulator.keep = spill.keep if surveying and spill and spill.is_open else None
+        accumulator.add(batch.cell, batch.sub, batch.samples, batch.fault)
+        if not surveying:
             return
-        if self.task.spill:
-            self.task.spill.keep(element, batch, selected)
         counts = Counter(rows_read=len(batch) + batch.no_key, no_key=batch.no_key)
         if batch.fault is not None:
             faults = np.bincount(batch.fault, minlength=len(FAULTS) + 1)[1:]
@@ -143,7 +155,15 @@ class Worker:
     def _new_accumulator(self) -> Accumulator:
         step = self.task.step
         find = step.keys.find if step.role == "revisit" else step.keys.match
-        accumulator = Accumulator(step.sweep, lambda cell, sub: find(Keys(cell, sub)))
+        met = 0
+
+        def find_rows(cell: np.ndarray, sub: np.ndarray) -> np.ndarray:
+            nonlocal met
+            met += len(cell) * (step.role != "revisit")
+            check_cell_count(met, len(step.keys))
+            return find(Keys(cell, sub))
+
+        accumulator = Accumulator(step.sweep, find_rows)
         if step.role == "revisit":
             accumulator.expect(step.keys.cell, step.keys.sub)
         return accumulator

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import signal
 import sys
@@ -94,4 +95,6 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Unwind on SIGTERM as on Ctrl-C, so that clusters are stopped and work folders removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    gc.freeze()  # Spares the interpreter a last collection of all that Beam and numba hold.
+    sys.exit(status)

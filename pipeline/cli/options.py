@@ -5,6 +5,7 @@ Nothing here imports NumPy, Arrow, numba or Beam before a command runs: ``--help
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from ...schemas.errors import InputError
+from .startup import load_engine
 from .terminal import progress_bars
 
 if TYPE_CHECKING:
@@ -93,9 +95,16 @@ def shared(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             )
             for name, (kind, default) in table.items()
         ]
-        command.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-        command.__annotations__ = {p.name: p.annotation for p in own + added}
-        return command
+
+        @functools.wraps(command)
+        def run(**arguments: Any) -> Any:
+            if "runner" in names:
+                load_engine()
+            return command(**arguments)
+
+        run.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in own + added}
+        return run
 
     return decorate
 

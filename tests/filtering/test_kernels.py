@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from ofcal.filtering import kernels, optimal_filter
-from ofcal.filtering.accumulator import SAMPLE_SIZE, Accumulator, Sweep, make_gates
+from ofcal.filtering.accumulator import Accumulator
 from ofcal.filtering.correction import Frame
 from ofcal.filtering.histograms import Q2_EDGES, chi2_distance, value_at_rank
 from ofcal.filtering.sums import CellSums
+from ofcal.filtering.sweep import SAMPLE_SIZE, Sweep, make_gates
 
 CELLS, N = 7, 5
 RNG = np.random.default_rng(0)
@@ -111,8 +112,12 @@ def test_selection_without_a_filter(measure):
     gates = make_gates(FILTER.a, PEDESTAL, 100.0)
     accumulator = Accumulator(Sweep(gates, measure=measure), lambda ids, _: ids)
     floor = PEDESTAL[cell] if measure == kernels.BY_PEAK else samples.min(axis=1)
-    expected = np.flatnonzero(samples.max(axis=1) - floor > 100)
-    assert accumulator.add(cell, None, samples).tolist() == expected.tolist()
+    kept = []
+    accumulator.keep = lambda ids, _, records: kept.extend(np.column_stack([ids, records]).tolist())
+    accumulator.add(cell, None, samples)
+    accumulator.flush()
+    expected = np.column_stack([cell, samples])[samples.max(axis=1) - floor > 100]
+    assert sorted(kept) == sorted(expected.tolist())
 
 
 def test_the_drawn_sample_is_fair():

@@ -1,0 +1,208 @@
+"""Whole ``ofcal calibrate`` processes beside other tools and beside bare decoding.
+
+    ./run_local.sh bench [PART...] [--rows N] [--repeat N] [--data DIR]
+
+Prints the tables of docs/performance.md. The input files are kept for the next run; all parts
+at full size need 7 GB. Times are the best of the repeats, with the files in the page cache.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+from datasets import LAR_CELLS, Dataset
+
+from ofcal.schemas.results import matrix
+
+PEERS = Path(__file__).with_name("peers.py")
+OFCAL = Path(sys.executable).with_name("ofcal")
+# A child's peak memory starts from its parent's, so a small process stands in between.
+LAUNCHER = (
+    "import resource, subprocess, sys, time; start = time.perf_counter();"
+    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+    "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s | {self.megabytes:,.0f} MB"
+
+
+@dataclass(frozen=True)
+class Bench:
+    rows: int
+    repeat: int
+    data: Path
+    scratch: Path
+
+    def cost(self, *command: object, repeat: int | None = None) -> Cost:
+        runs = []
+        for _ in range(repeat or self.repeat):
+            words = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+            done = subprocess.run(words, capture_output=True, text=True)
+            if done.returncode:
+                sys.exit(f"{' '.join(words[3:])} failed:\n{done.stderr}")
+            runs.append([float(word) for word in done.stdout.split()])
+        seconds, peak = zip(*runs, strict=True)
+        return Cost(min(seconds), max(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
+
+    def folder(self, dataset: Dataset) -> Path:
+        """Make a dataset and read it into the page cache."""
+        folder = dataset.make(self.data)
+        os.sync()
+        for file in (folder / "events").iterdir():
+            file.read_bytes()
+        return folder
+
+    def ofcal(self, dataset: Dataset, *options: object, repeat: int | None = None) -> Cost:
+        folder = self.folder(dataset)
+        files = (folder / "events", "--conditions", folder / "conditions.parquet")
+        output = ("-o", self.scratch / "result", "--overwrite")
+        return self.cost(OFCAL, "calibrate", *files, *output, *options, repeat=repeat)
+
+    def peer(self, name: str, dataset: Dataset, repeat: int | None = None) -> Cost:
+        answer = self.scratch / "answer.npz"
+        return self.cost(sys.executable, PEERS, name, self.folder(dataset), answer, repeat=repeat)
+
+    def check_answer(self, name: str) -> None:
+        """Stop unless the last peer's shapes and histograms are those of the last ofcal run."""
+        theirs, result = np.load(self.scratch / "answer.npz"), self.scratch / "result"
+        shape = matrix(pq.read_table(result / "constants.parquet")["shape"])
+        histograms = pq.read_table(result / "q2_histograms.parquet")
+        same = [np.array_equal(matrix(histograms[n]), theirs[n]) for n in ("before", "after")]
+        if not (all(same) and abs(shape - theirs["shape"]).max() < 1e-10):
+            sys.exit(f"{name} and ofcal disagree")
+
+    def warm_up(self, n_samples: int = 5) -> None:
+        """Compile the kernels."""
+        self.ofcal(Dataset(50_000, 10, n_samples=n_samples, pileup=0.05), repeat=1)
+
+    def peers(self) -> None:
+        dataset = Dataset(self.rows)
+        heading(f"{self.rows:,} rows", "Time", "Peak memory", "Times ofcal's time")
+        ours = self.ofcal(dataset, "--refine", 0)
+        row("ofcal `--refine 0`", ours, "1")
+        for name in ("duckdb", "polars", "numpy"):
+            cost = self.peer(name, dataset, min(self.repeat, 2))
+            self.check_answer(name)
+            row(name, cost, f"{cost.seconds / ours.seconds:.1f}")
+        bare = self.peer("decode", dataset)
+        twice = replace(bare, seconds=2 * bare.seconds)
+        row("two bare decodes", twice, f"{twice.seconds / ours.seconds:.2f}")
+
+        small, smaller = (Dataset(rows, 200, group_rows=100_000) for rows in (600_000, 200_000))
+        self.ofcal(small, "--refine", 0, repeat=1)
+        first, second = self.peer("beam", smaller, 1), self.peer("beam", small, 1)
+        self.check_answer("beam")
+        seconds = (second.seconds - first.seconds) / (small.rows - smaller.rows) * self.rows
+        cost = replace(second, seconds=seconds)
+        row("Beam row by row, extrapolated", cost, f"{seconds / ours.seconds:.0f}")
+
+    def options(self) -> None:
+        clean, empty = Dataset(self.rows), Dataset(self.rows, empty=0.99)
+        heading(f"{self.rows:,} rows, default options", "Time", "Peak memory", "Ratio")
+        plain, bare = self.ofcal(clean, "--refine", 0), self.peer("decode", empty)
+        for title, dataset in (("clean", clean), ("5% pile-up", replace(clean, pileup=0.05))):
+            cost = self.ofcal(dataset)
+            row(title, cost, f"{cost.seconds / plain.seconds:.2f} × `--refine 0` on clean data")
+        cost = self.ofcal(empty, "--min-events", 20)
+        ratio = f"{cost.seconds / bare.seconds:.2f} × one bare decode ({bare.seconds:.2f} s)"
+        row("99% empty, `--min-events 20`", cost, ratio)
+
+    def detector(self) -> None:
+        rows = 2 * self.rows
+        heading(f"{rows:,} rows, default options", "Time", "Peak memory", "Times the first")
+        few = self.ofcal(Dataset(rows))
+        row("20,000 cells", few, "1")
+        many = self.ofcal(Dataset(rows, LAR_CELLS, gains=3))
+        row(f"{LAR_CELLS:,} cells × 3 gains", many, f"{many.seconds / few.seconds:.2f}")
+
+    def scaling(self) -> None:
+        heading("Rows", "Time", "Peak memory", "Times the first: time, memory")
+        small = self.ofcal(Dataset(self.rows // 5))
+        row(f"{self.rows // 5:,}", small, "1, 1")
+        large = self.ofcal(Dataset(2 * self.rows))
+        ratios = f"{large.seconds / small.seconds:.1f}, {large.megabytes / small.megabytes:.2f}"
+        row(f"{2 * self.rows:,}", large, ratios)
+
+    def layouts(self) -> None:
+        base = Dataset(self.rows // 2)
+        cases = {
+            "shuffled rows": base,
+            "sorted by cell": replace(base, order="sorted"),
+            "in readout order": replace(base, order="readout"),
+            "5,000 small files": replace(base, group_rows=-(-base.rows // 5000), file_groups=1),
+            "one row group": replace(base, group_rows=base.rows, file_groups=1),
+            **{f"{n} samples": replace(base, n_samples=n, file_groups=2) for n in (7, 10, 32)},
+        }
+        heading(f"{base.rows:,} rows, default options", "Time", "Peak memory", "One bare decode")
+        for title, dataset in cases.items():
+            self.warm_up(dataset.n_samples)
+            row(title, self.ofcal(dataset), f"{self.peer('decode', dataset, 1).seconds:.2f} s")
+
+    def startup(self) -> None:
+        heading("Start-up", "Time", "Peak memory", "Ratio")
+        pairs = {
+            "`ofcal --help`": (self.cost(OFCAL, "--help", repeat=10), "numpy"),
+            "a job of 10,000 rows": (self.ofcal(Dataset(10_000, 10), repeat=5), "apache_beam"),
+        }
+        for title, (cost, module) in pairs.items():
+            base = self.cost(sys.executable, "-c", f"import {module}", repeat=10).seconds
+            row(title, cost, f"{cost.seconds / base:.2f} × `import {module}` ({base:.2f} s)")
+
+
+PARTS = ("peers", "options", "detector", "scaling", "layouts", "startup")
+
+
+def heading(*titles: str) -> None:
+    print()
+    row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default: all"
+    )
+    parser.add_argument("--rows", type=int, default=100_000_000, help="the size of the main case")
+    parser.add_argument("--repeat", type=int, default=3)
+    parser.add_argument("--data", type=Path, default=PEERS.parents[1] / "build" / "bench")
+    given = parser.parse_args()
+    if set(given.parts) - set(PARTS) or given.rows < 20_000_000:
+        parser.error(
+            "name only known parts, and at least 20 million rows, so that cells have events"
+        )
+    started = time.monotonic()
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(given.rows, given.repeat, given.data, Path(scratch))
+        bench.warm_up()
+        for part in given.parts or PARTS:
+            getattr(bench, part)()
+    print(
+        f"\nThat took {(time.monotonic() - started) / 60:.0f} minutes; the files are in {given.data}"
+    )
+
+
+if __name__ == "__main__":
+    main()
