@@ -147,8 +147,12 @@ class Bench:
             "in readout order": replace(base, order="readout"),
             "5,000 small files": replace(base, group_rows=-(-base.rows // 5000), file_groups=1),
             "one row group": replace(base, group_rows=base.rows, file_groups=1),
-            **{f"{n} samples": replace(base, n_samples=n, file_groups=2) for n in (7, 10, 32)},
         }
+        for n in (7, 10, 32):  # As many samples in all.
+            rows = base.rows * 5 // n
+            cases[f"{n} samples, {rows:,} rows"] = replace(
+                base, rows=rows, n_samples=n, file_groups=1
+            )
         heading(f"{base.rows:,} rows, default options", "Time", "Peak memory", "One bare decode")
         for title, dataset in cases.items():
             self.warm_up(dataset.n_samples)

@@ -74,12 +74,19 @@ class Dataset:
         for start in starts:
             rng, parts = np.random.default_rng(start), []
             stop = min(start + self.group_rows * self.file_groups, self.rows)
+            path = folder / "events" / f"part-{start:012}-{stop:012}.parquet"
+            # Unless they are sorted, a smaller dataset is the beginning of a larger one.
+            twins = folder.parent.glob(f"*-{folder.name.partition('-')[2]}/conditions.parquet")
+            same = [twin for other in twins for twin in other.parent.glob(f"events/{path.name}")]
+            path.unlink(missing_ok=True)
+            if same and self.order != "sorted":
+                path.hardlink_to(same[0])
+                continue
             for first in range(start, stop, 250_000):
                 row = np.arange(first, min(first + 250_000, stop))
                 orders = {"sorted": row * n // self.rows, "readout": row % n}
                 cell = orders.get(self.order, rng.integers(n, size=len(row)))
                 samples = list_column(detector.events(cell, scenario, rng).samples)
                 parts.append(pa.table({k: v[cell] for k, v in keys.items()} | {"samples": samples}))
-            path = folder / "events" / f"part-{start:012}.parquet"
             table = pa.concat_tables(parts)
             pq.write_table(table, path, row_group_size=self.group_rows, compression="zstd")

@@ -12,11 +12,14 @@ _JAVA_CLASS = re.compile(r"^(?:(?:[a-z]\w*\.)+[A-Z][\w$]*: )+")
 _LONGEST = 600
 
 
-def from_exception(error: Exception) -> OfcalError:
+def from_exception(error: Exception) -> BaseException:
     """Return the error to show for an exception that a pipeline raised in this process."""
     chain: list[BaseException] = [error]
     while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
         chain.append(cause)
+    for link in reversed(chain):
+        if isinstance(link, KeyboardInterrupt | SystemExit | MemoryError):
+            return link
     for link in chain:
         # Beam raises a copy with the step's name appended, and keeps the original as its context.
         if isinstance(link, OfcalError) and not _STEP.search(str(link)):

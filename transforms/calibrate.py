@@ -19,7 +19,7 @@ from ..schemas.events import EventBatch, ReadOptions
 from ..schemas.files import list_files
 from ..schemas.reading import Piece, plan, read_piece
 from .conditions import resolve_fit
-from .procedure import Calibration, calibration
+from .procedure import calibration
 from .sum_cells import SumCells
 from .worker import Task
 
@@ -94,20 +94,29 @@ class Calibrate(beam.PTransform):
         options = ReadOptions(n_samples=conditions.n_samples)
         job = events.pipeline | "Job" >> beam.Create([(conditions, settings)])
         most = 2 + (settings.refine and settings.flat + MOST_DRAWS + settings.refine + 1)
-        done: list[AsList] = []
-        for number in range(1, most + 1):
-            task = job | f"Solve{number}" >> beam.Map(_next_task, *done)
-            done.append(AsList(events | f"Pass{number}" >> SumCells(AsSingleton(task), options)))
-        return job | "Finish" >> beam.Map(_replay, *done)
+        done = events.pipeline | "Nothing" >> beam.Create([])
+        for made in range(most):
+            task = job | f"Solve{made}" >> beam.Map(_next_task, made, AsList(done))
+            sums = (
+                events
+                | f"Pass{made + 1}" >> SumCells(AsSingleton(task), options)
+                | f"Number{made + 1}" >> beam.Map(_numbered, made)
+            )
+            done = (done, sums) | f"Gather{made + 1}" >> beam.Flatten()
+        return job | "Finish" >> beam.Map(_replay, most, AsList(done))
 
 
-def _replay(job: tuple[Conditions, Settings], *passes: list[Any]) -> Task | Calibration:
-    """Run the procedure through the passes made so far; return its next request or its result."""
+def _numbered(block: tuple[int, CellSums], number: int) -> Any:
+    return number, block[1]
+
+
+def _replay(job: Any, made: int, done: Any) -> Any:
+    """Run the procedure through the passes made so far; return its next `Task` or its result."""
     procedure = calibration(*job)
     try:
         step = next(procedure)
-        for blocks in passes:
-            sums = CellSums.join([block for _, block in blocks])
+        for wanted in range(made):
+            sums = CellSums.join([block for number, block in done if number == wanted])
             if sums.failures:
                 raise BadFileError(*min(sums.failures.items()))
             step = procedure.send(sums)
@@ -116,8 +125,8 @@ def _replay(job: tuple[Conditions, Settings], *passes: list[Any]) -> Task | Cali
     return Task(step)
 
 
-def _next_task(job: tuple[Conditions, Settings], *passes: list[Any]) -> Task | None:
-    if passes[1:] and not passes[-1]:
-        return None
-    outcome = _replay(job, *passes)
+def _next_task(job: Any, made: int, done: Any) -> Any:
+    if made and all(number != made - 1 for number, _ in done):
+        return None  # The pass before had nothing to do.
+    outcome = _replay(job, made, done)
     return outcome if isinstance(outcome, Task) else None

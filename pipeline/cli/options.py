@@ -10,7 +10,8 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from types import UnionType
+from typing import TYPE_CHECKING, Any, Union, get_args, get_origin, get_type_hints
 
 import typer
 
@@ -115,17 +116,16 @@ def _load_config(context: typer.Context, path: str | None) -> None:
         return
     from ...schemas.config import read_config
 
-    kinds = {"integer": int, "int": int, "float": float, "boolean": bool}
     allowed, own = {}, {}
-    for command in context.find_root().command.commands.values():  # type: ignore[attr-defined]
+    # This command comes last, so that its own types hold.
+    for command in [*context.find_root().command.commands.values(), context.command]:  # type: ignore[attr-defined]
+        hints, own = get_type_hints(command.callback), {}
         for parameter in command.params:
             flag = max(parameter.opts, key=len)
             if flag.startswith("--") and flag != "--config":
-                name = flag[2:].replace("-", "_")
-                kind = kinds.get(parameter.type.name.split()[0], str)
-                allowed[name] = list if parameter.multiple else kind
-                if command is context.command:
-                    own[name] = parameter.name
+                name, hint = flag[2:].replace("-", "_"), hints[parameter.name]
+                kind = get_args(hint)[0] if get_origin(hint) in (Union, UnionType) else hint
+                allowed[name], own[name] = get_origin(kind) or kind, parameter.name
     values = read_config(path, allowed)
     context.default_map = {own[name]: value for name, value in values.items() if name in own}
 
