@@ -194,9 +194,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=PEERS.parents[1] / "build" / "bench")
     given = parser.parse_args()
     if set(given.parts) - set(PARTS) or given.rows < 20_000_000:
-        parser.error(
-            "name only known parts, and at least 20 million rows, so that cells have events"
-        )
+        parser.error("name only known parts, and 20 million rows or more")
     started = time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(given.rows, given.repeat, given.data, Path(scratch))

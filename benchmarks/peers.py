@@ -2,9 +2,9 @@
 
     python benchmarks/peers.py duckdb|polars|numpy|beam|decode FOLDER ANSWER.npz
 
-Each peer makes two passes, all but Beam on every core: the weighted sums with the Q² histograms before, then the
-histograms after. They do less than ofcal: no errors, verdicts, checks of the input or result
-files, and they rely on the cell ids being 0, 1, 2...
+Each peer makes two passes: the weighted sums with the Q² histograms before, then the histograms
+after. All but Beam use every core. They do less than ofcal: no errors, verdicts, checks of the
+input or result files, and they rely on the cell ids being 0, 1, 2...
 """
 
 from __future__ import annotations

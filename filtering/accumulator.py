@@ -94,7 +94,7 @@ class Accumulator:
 
     def flush(self) -> None:
         """Sum the events that still wait in buckets."""
-        for number in np.flatnonzero(self._filled):
+        for number in np.flatnonzero(self._filled).tolist():
             self._sum_bucket(number)
         self._buckets = None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,15 +45,8 @@ class Cells:
         return len(self.shape)
 
     def __getitem__(self, rows: Any) -> Cells:
-        parts = (
-            self.shape,
-            self.derivative,
-            self.covariance,
-            self.pedestal,
-            self.outcome,
-            self.pool,
-        )
-        return Cells(*(part[rows] for part in parts), self.fit)
+        arrays = {name: value for name, value in vars(self).items() if name != "fit"}
+        return replace(self, **{name: array[rows] for name, array in arrays.items()})
 
     @property
     def sigma(self) -> np.ndarray:

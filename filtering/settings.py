@@ -96,5 +96,5 @@ class Settings:
 
     @property
     def fine_edges(self) -> np.ndarray:
-        """The edges that are filled: the default ones too, so that no verdict depends on a choice."""
+        """The edges that are filled: also the default ones, on which the verdicts rely."""
         return np.union1d(Q2_EDGES, self.edges)

@@ -54,9 +54,9 @@ def solve_shapes(cells: Cells, frame: Frame, sums: Arrays, settings: Settings) -
     limit = largest_derivative_change(settings)
     shape, derivative, changed = frame.corrected(found, sums["jitter"], limit)
     psi, error, blind = shape - frame.shape, found.psi_error, np.zeros(len(shape), bool)
-    timing = [found.time_offset, found.time_offset_error]
+    timing = found.time_offset, found.time_offset_error
     if settings.flat or derivative is None:
-        timing = list(np.full((2, len(shape)), np.nan))
+        timing = np.full(len(shape), np.nan), np.full(len(shape), np.nan)
     if settings.flat:
         if frame.filter.c is not None:
             shape = flat.with_offset_of(frame.shape, shape)

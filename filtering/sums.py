@@ -38,7 +38,7 @@ class CellSums:
         return len(self.cell)
 
     def absorb(self, other: CellSums) -> CellSums:
-        """Add `other` to these sums in place and return them. `other` is neither changed nor kept."""
+        """Add `other` in place and return these sums. `other` is not changed, then or later."""
         self.tally.update(other.tally)
         self.failures.update(other.failures)
         if not len(other):

@@ -92,7 +92,8 @@ def _quality(constants: pa.Table) -> list[str]:
     return [
         f"Mean Q² of the typical cell, outliers included: {np.median(before):.4g} before, "
         f"{np.median(after):.4g} after, for {constants['ndf'][0]} degrees of freedom.",
-        f"Q² of good pulses is a χ² in {restored.sum():,} of {len(restored):,} cells with enough events.",
+        f"Q² of good pulses is a χ² in {restored.sum():,} of the {len(restored):,} cells with "
+        "enough events to tell.",
     ]
 
 

@@ -35,8 +35,8 @@ def measure(
     read = f"{rows.pop('rows_read'):,} rows: {tally(rows)}"
     if not rows["used"]:
         raise InputError(
-            f"{', '.join(map(redact, inputs.events))}: the noise records hold no usable row. Read "
-            f"{read}. Check the files, and --column, --samples and --saturation."
+            f"{', '.join(map(redact, inputs.events))}: the noise records hold no usable row. "
+            f"Read {read}. Check the files, and --column, --samples and --saturation."
         )
     publish_conditions(result.table, output, overwrite)
 

@@ -70,10 +70,11 @@ def compute_ofcs(
 
     counts, warnings = cells_by_status(table), list(conditions.warnings)
     if len(bad := np.flatnonzero(outcome >= Outcome.BAD_CONDITIONS)):
-        where, why = conditions.keys.describe(rows[bad[0]]), table["reason"][bad[0]]
+        where, why = conditions.keys.describe(int(rows[bad[0]])), table["reason"][bad[0]]
         warnings.append(f"{len(bad):,} cells have unusable conditions. {where}: {why}.")
     lines = [
-        f"Computed OFCs ({fit} fit) for {counts['ok']:,} of {len(table):,} cells ({tally(counts)}).",
+        f"Computed OFCs ({fit} fit) for {counts['ok']:,} of {len(table):,} cells "
+        f"({tally(counts)}).",
         f"Constants are in {redact(output)}",
     ]
     return Summary(lines, warnings, 0 if counts["ok"] else 3)

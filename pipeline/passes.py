@@ -105,7 +105,8 @@ class Passes:
             raise DamagedFilesError(sums.failures)
         if (done := sums.tally.pop("pieces", 0)) != len(pieces):
             raise OfcalError(
-                f"The workers accounted for {done} of {len(pieces)} pieces of the input, so nothing "
-                "was written. They must all see the output folder under the same name as the driver."
+                f"The workers accounted for {done} of {len(pieces)} pieces of the input, so "
+                "nothing was written. They must all see the output folder under the same name as "
+                "the driver."
             )
         return sums

@@ -96,7 +96,7 @@ def read_header(data: np.ndarray, fields: np.ndarray) -> int:
 
 @_compiled
 def levels_are(data: np.ndarray, count: int, level: int) -> bool:
-    """Whether `count` definition levels are all `level`, their highest: nothing is null or empty."""
+    """Whether `count` definition levels are all `level`, the highest: none is null or empty."""
     width = 1 if level == 1 else 2
     at = 0
     while count > 0:
@@ -144,8 +144,11 @@ def follow_lists(data: np.ndarray, count: int, length: int, phase: int) -> int:
                     found |= np.int64(data[at + (bit >> 3) + byte]) << (8 * byte)
                 if (found ^ expected) & ((1 << bits) - 1):
                     return -1
-        elif not (data[at] == 1 and 0 < phase <= length - run or data[at] == phase == run - 1 == 0):
-            return -1
+        else:
+            goes_on = data[at] == 1 and 0 < phase <= length - run
+            begins = data[at] == 0 and phase == 0 and run == 1
+            if not (goes_on or begins):
+                return -1
         at, count, phase = at + size, count - run, (phase + run) % length
     return phase
 

@@ -92,8 +92,8 @@ def cells_of(conditions: Conditions, fit: str, rows: np.ndarray | None = None) -
     rows = np.arange(len(conditions)) if rows is None else rows
     if len(rows) * size**2 > MAX_CONDITION_VALUES:
         raise InputError(
-            f"{len(rows):,} cells of {size} samples need more than {MAX_CONDITION_VALUES:,} numbers "
-            "for their filters. Calibrate the detector in parts, or use fewer --samples."
+            f"{len(rows):,} cells of {size} samples need more than {MAX_CONDITION_VALUES:,} "
+            "numbers for their filters. Calibrate the detector in parts, or use fewer --samples."
         )
 
     def take(values: np.ndarray | None, missing: float = np.nan) -> np.ndarray:

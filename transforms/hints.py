@@ -61,7 +61,8 @@ def calibration_hints(
         other = "negative" if settings.polarity == "positive" else "positive"
         hints.append(
             f"{total['negative']:,} events are beyond the threshold on the wrong side, against "
-            f"{total['selected']:,} on the right one. Try --polarity {other}, and check the pedestal."
+            f"{total['selected']:,} on the right one. Try --polarity {other}, and check the "
+            "pedestal."
         )
     if 2 * counts["saturated"] > counts["rows_read"]:
         hints.append(
@@ -69,8 +70,8 @@ def calibration_hints(
         )
     if counts["outlier"] > counts["used"] / 3:
         hints.append(
-            f"{counts['outlier'] / (counts['outlier'] + counts['used']):.0%} of the selected events "
-            "were rejected as outliers. The constants describe the others: look at some of both."
+            f"{counts['outlier'] / (counts['outlier'] + counts['used']):.0%} of the selected "
+            "events were rejected as outliers. The constants describe the others: look at some of both."
         )
     return hints + _shape_hints(conditions, learned, counts, settings, verdicts["judged"])
 
@@ -88,7 +89,7 @@ def _shape_hints(
         learned.verdicts[name][judged].mean() for name in ("amplitude_dependent", "chi2_restored")
     )
     if "pedestal" not in str(settings.fit):
-        # An offset lifts every event over the threshold and draws the shape far from its prediction.
+        # An offset lifts every event over the threshold and draws the shape from its prediction.
         change = np.median(abs(learned.shapes.psi[judged]).max(axis=1))
         lifted = not counts["below_threshold"] and (change > 0.05 or dependent > 0.5)
         if lifted and not conditions.pedestal.any():

@@ -42,7 +42,7 @@ class Pass:
         The cell that each row of `sweep` serves, in the sense of `Keys.match`.
     role
         A ``survey`` counts every row of every cell and fixes which events are selected. A
-        ``scout`` goes before it. A ``revisit`` needs only the selected events of the cells in `keys`.
+        ``scout`` goes before it. A ``revisit`` needs only the selected events of its `keys`.
     """
 
     keys: Keys

@@ -80,7 +80,7 @@ class Reconstructor:
         columns |= {name: number_column(value) for name, value in values.items()}
         columns["passed"] = pa.array((fate == 0) & (values["q2"] <= self.cuts[rows]))
         columns["status"] = pa.array(FATES).take(fate)
-        counts = Counter(dict(zip(FATES, np.bincount(fate).tolist(), strict=False)))
+        counts = Counter[str](dict(zip(FATES, np.bincount(fate).tolist(), strict=False)))
         counts.update(rows_read=len(batch) + batch.no_key, no_key=batch.no_key)
         counts["passed"] = columns["passed"].true_count  # type: ignore[attr-defined]
         return columns, counts

@@ -8,9 +8,10 @@ from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.metrics import Metrics
+from apache_beam.metrics.metric import Metrics
 from apache_beam.pvalue import AsSideInput
 from apache_beam.transforms.window import BoundedWindow
+from apache_beam.typehints.decorators import with_output_types
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..filtering.sums import CellSums
@@ -72,7 +73,7 @@ class SumCells(beam.PTransform):
         )
 
 
-@beam.typehints.with_output_types(tuple[int, CellSums])
+@with_output_types(tuple[int, CellSums])
 class SumBundle(beam.DoFn):
     """Sums all of a bundle, window by window, and emits the blocks at its end."""
 

@@ -68,7 +68,7 @@ SHARED = {
         "direct, flink, spark or another Beam runner. Beam's own options follow '--'."),
     "master": _option(str | None, None, "--master", "ADDRESS",
         "The Flink or Spark cluster. [default: an embedded one]"),
-    "workers": _option(int | None, None, "--workers", "N", "Parallel workers. [default: all cores]"),
+    "workers": _option(int | None, None, "--workers", "N", "In parallel. [default: all cores]"),
 }
 # fmt: on
 

@@ -62,7 +62,7 @@ def simulate(
 
     counts = {"cells": cells, "events": events, "noise_events": noise_events, "gains": gains}
     size = Size(**counts, n_samples=n_samples, spread=spread, seed=seed)
-    shares = {
+    shares: dict[str, Any] = {
         "empty": empty,
         "pileup": pileup,
         "late": late,

@@ -19,7 +19,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def say(text: str, label: str = "", colour: str | None = None) -> None:
-    """Print a line, on standard error if it has a label. Names from files cannot steer a terminal."""
+    """Print a line, on standard error if it has a label, with control characters escaped."""
     text = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
     typer.echo(
         typer.style(f"{label}: ", colour, bold=True) + text if label else text, err=bool(label)

@@ -43,7 +43,7 @@ def test_amplitude_only_filter():
 
 
 def test_amplitude_errors():
-    assert TABLE_A @ (H - G) == pytest.approx(-0.001586, abs=5e-7)
+    assert pytest.approx(-0.001586, abs=5e-7) == TABLE_A @ (H - G)
     assert optimal_filter(G, C, G_PRIME).amplitude(H) - 1 == pytest.approx(-0.001586, abs=2e-5)
     assert optimal_filter(np.ones(5), C).amplitude(H) - 1 == pytest.approx(-0.412548, abs=5e-7)
 

@@ -247,7 +247,7 @@ def test_a_terminal_gets_a_bar_and_no_socket_is_opened(sim, tmp_path):
     code = (
         "import sys, grpc; from ofcal.pipeline.cli import main\n"
         "def refuse(event, _):\n"
-        "    assert event not in ('socket.connect', 'socket.getaddrinfo', 'subprocess.Popen'), event\n"
+        "    assert event not in ('socket.connect', 'socket.getaddrinfo', 'subprocess.Popen')\n"
         "grpc.server = grpc.insecure_channel = None; sys.addaudithook(refuse); main()"
     )
     ours, theirs = pty.openpty()

@@ -86,11 +86,8 @@ def test_precision_on_the_other_spectra(spectrum, expected):
 )
 def test_errors_are_honest_in_harder_cases(events, scenario, options):
     sim = Simulated(400, events, **scenario)
-    result, h = sim.calibrate(**options), sim.detector.shape
-    if options:
-        errors = column(result, "shape") - h / (1 - 0.412548)
-    else:
-        errors = sim.shape_errors(result)
+    result, on_flat_scale = sim.calibrate(**options), sim.detector.shape / (1 - 0.412548)
+    errors = column(result, "shape") - on_flat_scale if options else sim.shape_errors(result)
     assert rms(errors / column(result, "psi_error")) == pytest.approx(1, abs=0.1)
 
 

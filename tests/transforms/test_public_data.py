@@ -122,9 +122,7 @@ def test_recorded_pileup_is_what_gets_rejected(tmp_path, capsys):
     tail = records[:, 205:483]
     second = (tail - np.minimum.accumulate(tail, axis=1)).max(axis=1) > 100
     single = ~second & (np.ptp(records[:, :122], axis=1) < 100)
-    print(
-        f"{failed[second].sum()} of {second.sum()} with, {failed[single].sum()} of {single.sum()} without"
-    )
+    print([f"{failed[kind].sum()} of {kind.sum()} fail" for kind in (second, single)])
     assert failed[second].mean() > 0.9
     assert failed[single].mean() < 0.02
     row = pq.read_table(constants).to_pylist()[0]
