@@ -110,8 +110,9 @@ def _batch_options(master: str | None) -> list[str]:
         # An embedded cluster has no worker to lose, so a failure there would only repeat itself.
         f"--number_of_execution_retries={0 if master is None else 5}",
         "--execution_retry_delay=2000",
-        # A bundle shuffles its sums once, so it should be long.
-        "--max_bundle_time_mills=600000",
+        # Each bundle shuffles the sums of all its cells, so a worker's share should be one bundle.
+        "--max_bundle_time_mills=1000000000",
+        "--max_bundle_size=1000000000",
     ]
 
 

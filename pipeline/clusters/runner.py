@@ -9,7 +9,7 @@ import tempfile
 import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,7 @@ class ClusterRunner(Runner):
             result: Any = super().start(build)
         # Beam calls these when the job is cancelled or has ended.
         result._cleanup_callbacks = [*result._cleanup_callbacks, self.cancel_jobs]
+        result._message_stream = _until_closed(result._message_stream)
         return result
 
     def wait(self, result: PipelineResult) -> PipelineResult:
@@ -190,6 +191,12 @@ def explain(report: str) -> OfcalError:
             "can connect to this machine."
         )
     return failures.from_report(report)
+
+
+def _until_closed(messages: Iterator[Any]) -> Iterator[Any]:
+    """Let Beam's reading thread end without a traceback when the connection closes."""
+    with suppress(grpc.RpcError):
+        yield from messages
 
 
 def _spark_executors(runner: Runner, server: Server) -> list[int]:
