@@ -76,8 +76,8 @@ class Learned:
     sums
         All sums, those of earlier runs included: what a later run takes as `earlier`.
     verdicts
-        ``q2_cut``, ``amplitude_p_value``, ``chi2_restored`` and ``amplitude_dependent``; the last
-        two mean something only where ``judged``.
+        ``q2_cut``, ``chi2_restored`` and ``amplitude_dependent``; the last two mean something
+        only where ``judged``.
     """
 
     outcome: np.ndarray
@@ -203,7 +203,7 @@ def _decide(outcome: np.ndarray, shapes: Shapes, sums: Arrays, settings: Setting
 def _judge(sums: Arrays, final: Filter, judged: np.ndarray, settings: Settings) -> Arrays:
     after, edges, ndf = sums["after"], settings.fine_edges, final.ndf
     scale = np.fmax(verdicts.quantile_of(after, edges, 0.5) / chdtri(ndf, 0.5), 1)
-    p_value, dependent = verdicts.amplitude_dependence(sums["trend"], final, scale)
+    _, dependent = verdicts.amplitude_dependence(sums["trend"], final, scale)
     restored = verdicts.follows_chi2(after, edges, ndf, core=0.99)
     # A tail that comes from the largest pulses is a failure of the shape, not a few outliers.
     restored[dependent] &= verdicts.follows_chi2(after[dependent], edges, ndf, core=1)
@@ -217,6 +217,5 @@ def _judge(sums: Arrays, final: Filter, judged: np.ndarray, settings: Settings) 
         "judged": judged,
         "chi2_restored": restored,
         "amplitude_dependent": dependent,
-        "amplitude_p_value": np.where(judged, p_value, np.nan),
         "q2_cut": cut,
     }

@@ -45,7 +45,8 @@ def measure(
     if cells["too_few_events"]:
         warnings.append(
             f"{cells['too_few_events']:,} cells have no noise, since they have fewer than "
-            f"{max(settings.min_events, size + 1)} usable records. Take more, or lower --min-events."
+            f"{max(settings.min_events, size + 1)} usable records. Take more, or lower "
+            "--min-events."
         )
     lines = [
         f"Measured the noise of {cells['ok']:,} of {len(result.table):,} cells ({tally(cells)}).",

@@ -110,9 +110,8 @@ def examine(result: Result) -> Examination:
     dependent = constants["amplitude_dependent"].fill_null(False).to_numpy()
     flags = np.column_stack([failed, dependent, many & ~failed, departure > 1, status > 0])
     misfit = abs(np.log(median["after"] / chdtri(ndf, 0.5)))
-    p_value = constants["amplitude_p_value"].to_numpy()
     weight = status - constants["bad"].to_numpy() * 3.0  # A channel known to be bad is no news.
-    gravity = np.nan_to_num(np.column_stack([misfit, -p_value, outliers, departure, weight]))
+    gravity = np.nan_to_num(np.column_stack([misfit, misfit, outliers, departure, weight]))
 
     flagged, gravest = flags.any(axis=1), flags.argmax(axis=1)
     within = np.where(flagged, gravity[np.arange(n), gravest], median["after"])

@@ -10,11 +10,14 @@ from .errors import InputError, OfcalError
 
 if TYPE_CHECKING:
     from .conditions import conditions_from_table, read_conditions
+    from .publish import result_file
 
-__all__ = ["InputError", "OfcalError", "conditions_from_table", "read_conditions"]
+__all__ = ["InputError", "OfcalError", "conditions_from_table", "read_conditions", "result_file"]
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".conditions", __name__), name)
+    return getattr(
+        import_module(".publish" if name == "result_file" else ".conditions", __name__), name
+    )

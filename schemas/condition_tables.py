@@ -39,7 +39,7 @@ LISTS = ("shape", "derivative", "autocorrelation", "covariance")
 OUTPUTS = (
     *("status", "reason", "n_events", "n_selected", "n_used", "psi", "psi_error"),
     *("ofc_a", "ofc_b", "ofc_c", "q2_mean_before", "q2_mean_after", "chi2_restored"),
-    *("amplitude_dependent", "amplitude_p_value", "time_offset", "time_offset_error"),
+    *("amplitude_dependent", "time_offset", "time_offset_error"),
     *("amplitude_noise", "derivative_corrected"),
 )
 _KNOWN = ("cell_id", "gain", "phase", *LISTS, "pedestal", "sigma", "bad", "group")

@@ -71,7 +71,8 @@ def calibration_hints(
     if counts["outlier"] > counts["used"] / 3:
         hints.append(
             f"{counts['outlier'] / (counts['outlier'] + counts['used']):.0%} of the selected "
-            "events were rejected as outliers. The constants describe the others: look at some of both."
+            "events were rejected as outliers. The constants describe the others: look at some "
+            "of both."
         )
     return hints + _shape_hints(conditions, learned, counts, settings, verdicts["judged"])
 

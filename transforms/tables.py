@@ -97,9 +97,7 @@ def learned_columns(learned: Learned, fit: str) -> Columns:
         columns[name] = pa.array(total / np.maximum(selected, 1), mask=selected == 0)
     for name in ("chi2_restored", "amplitude_dependent"):
         columns[name] = pa.array(verdicts[name], mask=~verdicts["judged"])
-    return columns | {
-        name: number_column(verdicts[name]) for name in ("amplitude_p_value", "q2_cut")
-    }
+    return columns | {"q2_cut": number_column(verdicts["q2_cut"])}
 
 
 def histogram_table(keys: Keys, learned: Learned, settings: Settings) -> pa.Table:

@@ -51,7 +51,7 @@ def test_runs_in_turn_equal_one_run_over_all_files(site):
         arrive()
         statuses.append(site.calibrate("--refine", "0"))
     assert statuses == [3, 0, 0, 0]
-    assert_same_result(site.out, site.at_once("--refine", "0"), (*AFTER, "amplitude_p_value"))
+    assert_same_result(site.out, site.at_once("--refine", "0"), AFTER)
     assert counts(site.out)["no_conditions"] == 90 and counts(site.out)["no_key"] == 1
     for name in ("before", "after"):
         totals = column(histograms(site.out), name).sum(axis=1)
@@ -90,7 +90,7 @@ def test_any_split_gives_the_same_constants(settings):
 @pytest.mark.parametrize("each", [500, 50, 5])
 @pytest.mark.parametrize("flat", [False, True])
 def test_rejection_across_runs_is_about_as_good_as_in_one(each, flat):
-    simulated = Simulated(30, 1000 if each > 5 else 300, spread=0.005, pileup=0.05)
+    simulated = Simulated(30, {500: 1000, 50: 500, 5: 150}[each], spread=0.005, pileup=0.05)
     rows, settings = len(simulated.cell), {"flat": flat, "fit": "amplitude"}
     whole = in_turn(simulated, [rows], **settings)
     result = in_turn(simulated, [30 * each] * (rows // 30 // each), **settings)

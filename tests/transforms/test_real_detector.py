@@ -11,6 +11,7 @@ from support import Simulated, calibrate, column, measure_noise, rms, table_of
 
 from ofcal.filtering import optimal_filter
 from ofcal.filtering.simulation import Detector
+from ofcal.filtering.verdicts import amplitude_dependence
 
 
 def exponential(**scenario):
@@ -286,7 +287,13 @@ def test_verdicts_and_the_cut():
 
 
 def test_the_amplitude_test_is_calibrated():
-    p_values = column(Simulated(500, 400).calibrate(), "amplitude_p_value")
+    sim = Simulated(500, 400, spectrum="gaussian")
+    ofc = optimal_filter(sim.detector.shape, sim.covariance, sim.detector.derivative)
+    s = sim.samples.reshape(400, 500, 5) - 1000.0
+    a = ofc.amplitude(s)[:, :, None]
+    trend = np.concatenate([a**0, a, a**2, s, a * s], axis=2).sum(axis=0)
+    p_values, dependent = amplitude_dependence(trend, ofc, np.ones(500))
+    assert not dependent.any()
     assert stats.kstest(p_values, "uniform").statistic < 0.08
 
 
