@@ -55,9 +55,11 @@ def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> di
     memory, appeared = [], {}
 
     def wait_until(moment: float) -> None:
-        while time.time() < moment:
+        while True:
             for name in window_names(output):
                 appeared.setdefault(name, time.time())
+            if time.time() >= moment:
+                return
             time.sleep(0.05)
 
     try:
@@ -76,6 +78,7 @@ def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> di
         job.terminate()
         status = job.wait()
 
+    wait_until(0)
     windows = list_windows(output)
     ends = {w.name: datetime.fromisoformat(w.manifest["validity"]["end"]) for w in windows}
     delays = np.array([appeared[name] - end.timestamp() for name, end in ends.items()])

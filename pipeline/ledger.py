@@ -8,7 +8,7 @@ from typing import Any
 
 from ..schemas.files import EventFile
 from ..schemas.formats import blame
-from ..schemas.storage import absolute, filesystem, open_file, redact
+from ..schemas.storage import absolute, filesystem, is_local, open_file, redact
 from .state import State
 
 #: Entries move from ``state.json`` to a file of their own at this many, so a commit stays small.
@@ -86,7 +86,10 @@ def was_rewritten(file: EventFile) -> bool:
     store, path = filesystem(file.path)
     with blame(file.path):
         now = store.get_file_info(path)
-    return now.is_file and (now.size, now.mtime_ns or 0) != (file.size, file.mtime_ns)
+    # An object store may give the time more coarsely for one file than in a listing.
+    tolerance = 0 if is_local(file.path) else 10**9
+    touched = abs((now.mtime_ns or 0) - file.mtime_ns) > tolerance
+    return now.is_file and (now.size != file.size or touched)
 
 
 def without(files: list[EventFile], own: Sequence[str]) -> list[EventFile]:

@@ -2,54 +2,31 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
-from ..schemas.errors import BadFileError, InputError
+from ..schemas.errors import InputError
 from ..schemas.storage import absolute, is_local, redact
 from ..transforms.conditions import resolve_fit
-from ..transforms.procedure import calibration
-from ..transforms.windows import Pane
-from .inputs import DamagedFilesError
-from .passes import Execution, Passes
-from .runners import Runner, open_runner
+from . import beam_options
+from .clusters.job_service import host_and_port
+from .flink_heartbeat import heartbeats
+from .micro_batches import MicroBatches
+from .passes import Execution
+from .runners import open_runner
 from .state import is_within, open_state
 from .summary import Summary, tally
-from .watch_stream import Stream
+from .watch_stream import FLINK_OPTIONS, Stream
 from .watcher import Watch, Watcher
 
 log = logging.getLogger(__name__)
 
 #: Seconds between two looks at the folder.
 POLL = 0.5
-
-
-@dataclass
-class MicroBatches:
-    """Calibrates each window that is due as a batch job, with the pipelines of ``calibrate``.
-
-    Beam's local runner fires no window of an unbounded pipeline before that pipeline ends.
-    """
-
-    watcher: Watcher
-    runner: Runner
-
-    def panes(self) -> Iterator[Pane]:
-        for window in self.watcher.timetable.due():
-            basis, parts, passes = self.watcher.basis, tuple(window.parts), Passes(self.runner)
-            assert basis is not None
-            try:
-                procedure = calibration(basis.conditions, basis.settings)
-                outcome = passes.run(procedure, parts, basis.options)
-            except DamagedFilesError as error:
-                outcome = BadFileError(*min(error.failures.items()))
-            except InputError as error:
-                outcome = error
-            yield Pane(parts, outcome, passes.made)
 
 
 @contextmanager
@@ -66,13 +43,20 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Micr
     _check_folders(job)
     conditions = job.inputs.read_conditions(need_shape=not job.settings.flat)
     resolve_fit(conditions, job.settings)
-    options = {name: getattr(execution, name) for name in ("workers", "master", "beam_args")}
+    beam_args = [*(FLINK_OPTIONS if kind == "flink" else ()), *execution.beam_args]
+    options = {"workers": execution.workers, "master": execution.master, "beam_args": beam_args}
     with ExitStack() as stack:
         watcher = Watcher(job, conditions, stack.enter_context(open_state(job.state, "watch")))
         runner = stack.enter_context(open_runner(kind, **options, streaming=kind == "flink"))
         for warning in conditions.warnings:
             log.warning("%s", warning)
         if kind == "flink":
+            given = beam_options.parse(runner.beam_args)[0]
+            master = execution.master or given.flink_master
+            if not (master.startswith("[") and master.endswith("]")) and given.job_name:
+                host, port = host_and_port(master, "--master", 8081)
+                address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+                stack.enter_context(heartbeats(address, given.job_name))
             yield watcher, stack.enter_context(Stream(watcher, runner))
         elif runner.in_process:
             yield watcher, MicroBatches(watcher, runner)
@@ -87,15 +71,24 @@ def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summ
         log.info("watching %s on the %s; %d files so far", folder, engine.runner.name, counted)
         while not stopped():
             watcher.poll(time.time(), stopped)
-            for pane in () if stopped() else engine.panes():
-                watcher.publish(pane, engine.runner.name)
-                if stopped():
-                    break
+            if not stopped() and _publish(watcher, engine, stopped):
+                gc.collect()  # A finished pipeline is a web of cycles that holds its arrays.
             time.sleep(POLL)
         watcher.commit()
     waiting = len(watcher.timetable.unpublished())
     log.info("stopped with %d windows still to publish", waiting)
     return Summary([f"In all: {tally(watcher.counts)}.", f"Results are in {redact(job.output)}"])
+
+
+def _publish(watcher: Watcher, engine: MicroBatches | Stream, stopped: Callable[[], bool]) -> bool:
+    """Publish the panes that are ready. Tell whether there were any."""
+    found = False
+    for pane in engine.panes():
+        watcher.publish(pane, engine.runner.name)
+        found = True
+        if stopped():
+            break
+    return found
 
 
 def _check_folders(job: Watch) -> None:

@@ -33,7 +33,13 @@ from .watcher import Watcher
 
 log = logging.getLogger(__name__)
 
+#: Otherwise Flink holds back the output of a bundle that a checkpoint ends, but not the watermark.
+FLINK_OPTIONS = ("--finish_bundle_before_checkpointing",)
+
 _NOTES = "pane.json"
+#: The watermark gets at most this many windows ahead of the results. So Beam never discards a
+#: window that is still wanted, even if a watermark overtakes an element.
+_AHEAD = 8
 
 
 class Stream:
@@ -79,8 +85,8 @@ class Stream:
         self._fed = {start: n for start, n in self._fed.items() if start in table.windows}
         if table.size is None:
             # Runs are no times. Each revision of one gets the next second to itself.
-            for window in table.due():
-                if self._fed.get(window.start) != len(window.parts):
+            if all(n <= table.windows[start].published for start, n in self._fed.items()):
+                for window in table.due()[:_AHEAD]:
                     parts += [(watermark or 0, part) for part in window.parts]
                     self._fed[window.start], watermark = len(window.parts), (watermark or 0) + 1
         else:
@@ -89,7 +95,9 @@ class Stream:
                 parts += [(window.start, part) for part in new]
                 self._fed[window.start] = len(window.parts)
             if table.closed is not None:
-                watermark = int(table.closed // table.size) * table.size
+                limits = [window.start + _AHEAD * table.size for window in table.due()[:1]]
+                reached = min([int(table.closed // table.size) * table.size, *limits])
+                watermark = reached if watermark is None else max(watermark, reached)
         if parts or watermark != self._watermark:
             feed.append(self._feed, parts, watermark)
             self._watermark = watermark
@@ -98,7 +106,8 @@ class Stream:
         basis, table, folder = self.watcher.basis, self.watcher.timetable, str(self._folder)
         assert basis is not None
         # The timetable has judged lateness already, so Beam must keep a window for longer.
-        timing = (1, 0) if table.size is None else (table.size, table.lateness + 2 * table.size)
+        size = table.size or 1
+        timing = size, (table.lateness if table.size else 0) + _AHEAD * size
 
         def build(pipeline: beam.Pipeline) -> None:
             _ = (

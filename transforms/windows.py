@@ -43,6 +43,8 @@ class CalibrateWindows(beam.PTransform):
     ----------
     size, allowed_lateness
         In seconds. A window fires when the watermark passes its end, and again for late elements.
+    threads
+        How many threads share a pass.
     """
 
     conditions: Conditions
@@ -50,12 +52,13 @@ class CalibrateWindows(beam.PTransform):
     options: ReadOptions
     size: float
     allowed_lateness: float = 0
+    threads: int = 1
 
     def __post_init__(self) -> None:
         super().__init__()
 
     def expand(self, elements: Any) -> Any:  # type: ignore[override]
-        job = _Job(self.conditions, self.settings, self.options)
+        job = _Job(self.conditions, self.settings, self.options, self.threads)
         windows = beam.WindowInto(
             FixedWindows(self.size),
             trigger=trigger.AfterWatermark(late=trigger.AfterCount(1)),
@@ -89,6 +92,7 @@ class _Job:
     conditions: Conditions
     settings: Settings
     options: ReadOptions
+    threads: int
 
     @cached_property
     def first_task(self) -> Task:
@@ -103,7 +107,7 @@ class _Job:
             if passes == 1:  # A copy, because the window keeps its sums for late data.
                 sums = CellSums().absorb(gathered.sums)
             else:
-                sums = run_here(Task(step), elements, self.options)
+                sums = run_here(Task(step), elements, self.options, self.threads)
             if sums.failures:
                 raise BadFileError(*min(sums.failures.items()))
             return sums
@@ -119,7 +123,7 @@ class _FirstPass(SumBundle):
     """Emits one value for each bundle and window, so that no pane holds part of an element."""
 
     def __init__(self, job: _Job) -> None:
-        super().__init__(job.options)
+        super().__init__(job.options, job.threads)
         self._job = job
 
     def start_bundle(self) -> None:

@@ -5,6 +5,7 @@ import shutil
 import signal
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -215,6 +216,23 @@ def test_each_window_is_compared_with_the_one_before(site):
     assert third["against"] == SECOND
     assert [(cell["cell_id"], cell["sample"]) for cell in third["cells"]] == [(2, 1)]
     assert run(["compare", str(site.out / FIRST), str(site.out)]) == 1
+
+
+def test_panes_that_a_runner_repeats_or_reorders_are_dropped(site):
+    inputs = Inputs([str(site.inbox)], [str(site.conditions)])
+    job = Watch(inputs, str(site.out), str(site.state), Settings(refine=0), 60, 120)
+    with open_watch(job, Execution()) as (watcher, engine):
+        panes = []
+        for number in range(3):
+            site.write(str(number), at=EPOCH + 59)
+            watcher.poll(EPOCH + 59 + number), watcher.poll(EPOCH + 60 + number)
+            panes += engine.panes()
+        one, two, three = panes
+        gapped = replace(two, elements=three.elements[::2])
+        for pane, rows in [(one, 600), (gapped, 600), (three, 1800), (two, 1800), (three, 1800)]:
+            watcher.publish(pane, "DirectRunner")
+            assert site.rows_by_window() == {FIRST: rows}
+    assert site.json("latest.json")["revision"] == 2
 
 
 def test_a_restart_must_be_the_same_job(site):
