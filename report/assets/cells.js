@@ -152,8 +152,9 @@ function openCell(cell) {
     ),
     sampleTable(cell),
   ));
-  if (!$("#cell").open) $("#cell").showModal();
-  if (document.activeElement.disabled || !$("#cell").contains(document.activeElement)) $("#close").focus();
+  const opening = !$("#cell").open;
+  if (opening) $("#cell").showModal();
+  if (opening || document.activeElement.disabled || !$("#cell").contains(document.activeElement)) $("#close").focus();
 }
 
 function sortBy(column, header) {
