@@ -201,9 +201,7 @@ def main() -> None:
         bench.warm_up()
         for part in given.parts or PARTS:
             getattr(bench, part)()
-    print(
-        f"\nThat took {(time.monotonic() - started) / 60:.0f} minutes; the files are in {given.data}"
-    )
+    print(f"\nThat took {(time.monotonic() - started) / 60:.0f} min; the files are in {given.data}")
 
 
 if __name__ == "__main__":

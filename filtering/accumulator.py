@@ -61,9 +61,11 @@ class Accumulator:
         self._pulses, self._no_sub = np.zeros((chunk, n)), np.zeros(chunk, np.int64)
 
     def expect(self, cell: np.ndarray, sub: np.ndarray) -> None:
-        """Give these cells the first slots, so that their sums lie together in memory."""
-        for part in self._parts(len(cell)):
-            self._find_slots(cell[part].copy(), sub[part].copy())
+        """Before any event, name the key of every row of the sweep, which spares `find_rows`."""
+        self._grow(len(cell) + self._chunk)
+        slots = np.zeros(len(cell) + kernels.AHEAD, np.int64)
+        self._used = lookup.find_slots(cell.copy(), sub.copy(), self._table, self._ledger, 0, slots)
+        self._ledger[slots[: len(cell)], kernels.ROW] = np.arange(len(cell))
 
     def add(
         self,

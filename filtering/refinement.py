@@ -92,7 +92,9 @@ class Refinement:
             moved = (step * correction.weight + turned * abs(total["jitter"][:, -1])) / scale
             median[rows] = quantile_of(sums["histogram"], edges, 0.5)
             was_chi2 = is_chi2[rows]
-            is_chi2[rows] |= follows_chi2(sums["histogram"], edges, current.ndf, core=0.99)
+            is_chi2[rows] |= follows_chi2(
+                sums["histogram"], edges, current.ndf, core=0.99, chance=1e-4
+            )
             outliers[rows] = outlier_fraction(sums["histogram"], edges, current.ndf) * is_chi2[rows]
             # A step of two errors leaves a small fraction of one, since the cut is wide.
             settled = (turn > 0) & (moved < 4 * current.ndf) & (was_chi2 == is_chi2[rows])

@@ -20,10 +20,12 @@ def quantile_of(histograms: np.ndarray, edges: np.ndarray, fraction: float) -> n
     return value_at_rank(histograms, edges, fraction * histograms.sum(axis=1, dtype=float))
 
 
-def follows_chi2(histograms: np.ndarray, edges: np.ndarray, ndf: int, core: float) -> np.ndarray:
+def follows_chi2(
+    histograms: np.ndarray, edges: np.ndarray, ndf: int, core: float, chance: float = FALSE_ALARM
+) -> np.ndarray:
     """Whether most events lie in the lowest `core` of a χ², and are distributed like it there."""
     distance, entries = chi2_distance(histograms, edges, ndf, chdtri(ndf, 1 - core))
-    allowed = KS_TOLERANCE + 2.2 / np.sqrt(np.maximum(entries, 1))
+    allowed = KS_TOLERANCE + np.sqrt(np.log(2 / chance) / 2 / np.maximum(entries, 1))
     return (distance < allowed) & (2 * entries > histograms.sum(axis=1))
 
 

@@ -28,7 +28,23 @@ from ..transforms.procedure import Pass
 from ..transforms.worker import Task
 
 _LOCAL: dict[int, tuple[Task, dict[int, CellSums]]] = {}
+_HELD: dict[int, dict[int, CellSums]] = {}
 _NUMBERS = itertools.count()
+
+
+@dataclass
+class _HeldSums(CellSums):
+    """Sums that are encoded as a reference. Beam's local shuffle would copy them six times."""
+
+    exchange: int = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _HELD[self.exchange][id(self)] = self
+        return _held, (self.exchange, id(self))
+
+
+def _held(exchange: int, key: int) -> CellSums:
+    return _HELD[exchange][key]
 
 
 @dataclass(frozen=True)
@@ -40,11 +56,14 @@ class LocalExchange:
     @classmethod
     def offer(cls, task: Task) -> LocalExchange:
         number = next(_NUMBERS)
-        _LOCAL[number] = task, {}
+        _LOCAL[number], _HELD[number] = (task, {}), {}
         return cls(number)
 
     def task(self) -> Task:
         return _LOCAL[self.number][0]
+
+    def empty(self) -> CellSums:
+        return _HeldSums(exchange=self.number)
 
     def deliver(self, block: int, sums: CellSums) -> None:
         _LOCAL[self.number][1][block] = sums
@@ -53,7 +72,7 @@ class LocalExchange:
         return list(_LOCAL[self.number][1].values())
 
     def close(self) -> None:
-        del _LOCAL[self.number]
+        del _LOCAL[self.number], _HELD[self.number]
 
 
 @dataclass(frozen=True)
@@ -79,6 +98,9 @@ class FolderExchange:
 
     def task(self) -> Task:
         return _load_task(join(self.folder, "pass.npz"))
+
+    def empty(self) -> CellSums:
+        return CellSums()
 
     def deliver(self, block: int, sums: CellSums) -> None:
         """Write a block. A retry writes the same name, so nothing is delivered twice."""

@@ -44,7 +44,7 @@ def measure(
     warnings = [*(shapes.warnings if shapes else []), *reading_warnings(work), *result.warnings]
     if cells["too_few_events"]:
         warnings.append(
-            f"{cells['too_few_events']:,} cells have no noise, since they have fewer than "
+            f"Cells left without noise: {cells['too_few_events']:,}. They have fewer than "
             f"{max(settings.min_events, size + 1)} usable records. Take more, or lower "
             "--min-events."
         )

@@ -71,7 +71,9 @@ def compute_ofcs(
     counts, warnings = cells_by_status(table), list(conditions.warnings)
     if len(bad := np.flatnonzero(outcome >= Outcome.BAD_CONDITIONS)):
         where, why = conditions.keys.describe(int(rows[bad[0]])), table["reason"][bad[0]]
-        warnings.append(f"{len(bad):,} cells have unusable conditions. {where}: {why}.")
+        warnings.append(
+            f"Cells with unusable conditions: {len(bad):,}. The first is {where}: {why}."
+        )
     lines = [
         f"Computed OFCs ({fit} fit) for {counts['ok']:,} of {len(table):,} cells "
         f"({tally(counts)}).",

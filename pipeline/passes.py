@@ -93,7 +93,7 @@ class Passes:
             _ = (
                 pipeline
                 | "Pieces" >> beam.Create(pieces, reshuffle=self.runner.parallelism > 1)
-                | "SumCells" >> SumCells(exchange.task, options, threads)
+                | "SumCells" >> SumCells(exchange.task, options, threads, exchange.empty)
                 | "Deliver" >> beam.MapTuple(exchange.deliver)
             )
 

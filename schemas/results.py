@@ -25,6 +25,7 @@ EDGES_KEY = "ofcal.q2_edges"
 OPTIONS_KEY = "ofcal.options"
 #: How the name of an unfinished `attempt` begins.
 ATTEMPT = ".attempt-"
+_GROUP_ROWS = 16_384
 
 
 def list_column(rows: np.ndarray, nullable: bool = True) -> pa.Array | pa.ChunkedArray:
@@ -79,18 +80,25 @@ def attempt(url: str) -> Iterator[pa.NativeFile]:
 
 
 def write_table(table: pa.Table, url: str) -> None:
-    """Write a Parquet file that records its format version."""
+    """Write a Parquet file that records its format version.
+
+    Histograms are held in 32 bits while they fit, and are widened here, a row group at a time.
+    """
+    narrow, wide = pa.list_(pa.uint32()), pa.list_(pa.int64())
+    fields = [field.with_type(wide) if field.type == narrow else field for field in table.schema]
+    schema = stamped(pa.schema(fields, table.schema.metadata))
+    options: dict[str, Any] = {
+        "compression": "zstd",
+        "use_dictionary": [field.name for field in schema if pa.types.is_string(field.type)],
+        "write_statistics": [name for name in schema.names if name == "cell_id"],
+    }
     store, path = filesystem(url)
-    repetitive = [field.name for field in table.schema if pa.types.is_string(field.type)]
-    with store.open_output_stream(path, compression=None) as stream:
-        pq.write_table(
-            table.replace_schema_metadata(stamped(table.schema).metadata),
-            stream,
-            row_group_size=32_768,
-            compression="zstd",
-            use_dictionary=repetitive,  # type: ignore[arg-type]
-            write_statistics=[name for name in ("cell_id",) if name in table.column_names],  # type: ignore[arg-type]
-        )
+    with (
+        store.open_output_stream(path, compression=None) as stream,
+        pq.ParquetWriter(stream, schema, **options) as writer,
+    ):
+        for start in range(0, len(table), _GROUP_ROWS):
+            writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
 
 
 def write_manifest(manifest: dict[str, Any], folder: str) -> None:

@@ -53,8 +53,8 @@ def noise_measurement(
     sigma = noise_level(noise.covariance)
     if wandering := (sigma > WANDERING * noise_within_record(noise.covariance)).sum():
         warnings.append(
-            f"In {wandering:,} cells the baseline moves from record to record far more than within "
-            "one. Calibrate with --fit pedestal, or measure each stable period apart."
+            f"In {wandering:,} of {len(keys):,} cells the baseline moves far more between records "
+            "than within one. Calibrate with --fit pedestal, or measure each stable period."
         )
 
     columns, own, bad = dict(keys.columns()), np.arange(len(keys)), np.zeros(len(keys), bool)

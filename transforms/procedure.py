@@ -143,7 +143,7 @@ def calibration(
     counts = _fates(learned, tally)
     return Calibration(
         constants,
-        tables.histogram_table(keys, learned, settings),
+        tables.histogram_table(constants, learned, settings),
         counts,
         calibration_hints(conditions, keys, learned, counts, settings),
         settings,

@@ -24,17 +24,21 @@ TaskSource = Task | Callable[[], Task] | None
 
 
 class MergeSums(beam.CombineFn):
-    """Adds up the `CellSums` of a block of cells."""
+    """Adds up the `CellSums` of a block of cells, starting from `empty()`."""
+
+    def __init__(self, empty: Callable[[], CellSums] = CellSums) -> None:
+        super().__init__()
+        self._empty = empty
 
     def create_accumulator(self) -> CellSums:  # type: ignore[override]
-        return CellSums()
+        return self._empty()
 
     def add_input(self, total: CellSums, sums: CellSums) -> CellSums:  # type: ignore[override]
         return total.absorb(sums)
 
     def merge_accumulators(self, totals: Iterable[CellSums]) -> CellSums:  # type: ignore[override]
         rest = iter(totals)
-        first = next(rest, CellSums())
+        first = next(rest, self._empty())
         for other in rest:
             first.absorb(other)
         return first
@@ -56,11 +60,14 @@ class SumCells(beam.PTransform):
         The pass to make; it may also be a singleton side input.
     threads
         How many threads share a bundle.
+    empty
+        Makes the accumulators, and so decides how they travel.
     """
 
     task: TaskSource | AsSideInput
     options: ReadOptions
     threads: int = 1
+    empty: Callable[[], CellSums] = CellSums
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -69,7 +76,7 @@ class SumCells(beam.PTransform):
         return (
             events
             | "CutAndSum" >> beam.ParDo(SumBundle(self.options, self.threads), self.task)
-            | "Merge" >> beam.CombinePerKey(MergeSums())
+            | "Merge" >> beam.CombinePerKey(MergeSums(self.empty))
         )
 
 

@@ -100,11 +100,11 @@ def learned_columns(learned: Learned, fit: str) -> Columns:
     return columns | {"q2_cut": number_column(verdicts["q2_cut"])}
 
 
-def histogram_table(keys: Keys, learned: Learned, settings: Settings) -> pa.Table:
-    columns: Columns = dict(keys.columns())
+def histogram_table(constants: pa.Table, learned: Learned, settings: Settings) -> pa.Table:
+    columns: Columns = {n: constants[n] for n in KEY_COLUMNS if n in constants.column_names}
     for name, counts in zip(("before", "after"), _before_and_after(learned, ""), strict=True):
         counts = rebin(counts, settings.fine_edges, settings.edges)
-        columns[name] = list_column(counts.astype(np.int64, copy=False))
+        columns[name] = list_column(counts)
     return pa.table(columns, metadata={EDGES_KEY: json.dumps(settings.edges.tolist())})
 
 

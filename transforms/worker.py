@@ -154,18 +154,18 @@ class Worker:
 
     def _new_accumulator(self) -> Accumulator:
         step = self.task.step
-        find = step.keys.find if step.role == "revisit" else step.keys.match
         met = 0
 
         def find_rows(cell: np.ndarray, sub: np.ndarray) -> np.ndarray:
             nonlocal met
-            met += len(cell) * (step.role != "revisit")
+            if step.role == "revisit":
+                return np.full(len(cell), -1)
+            met += len(cell)
             check_cell_count(met, len(step.keys))
-            return find(Keys(cell, sub))
+            return step.keys.match(Keys(cell, sub))
 
         accumulator = Accumulator(step.sweep, find_rows)
-        if step.role == "revisit":
-            accumulator.expect(step.keys.cell, step.keys.sub)
+        accumulator.expect(step.keys.cell, step.keys.sub)
         return accumulator
 
 

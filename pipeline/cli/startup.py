@@ -2,15 +2,12 @@
 
 import functools
 import gc
-import logging
 from importlib import import_module
 
 
 @functools.cache
 def load_engine() -> None:
     """Import what a pipeline needs, without the garbage collector searching it again and again."""
-    # Beam reports on import that it lacks a client for BigQuery, which ofcal never uses.
-    logging.getLogger().addFilter(lambda record: "apitools not found" not in str(record.msg))
     gc.disable()
     try:
         import_module("..passes", __package__)
