@@ -15,7 +15,7 @@ from scipy.special import chdtri
 from . import flat, verdicts
 from .cells import Cells
 from .check import Check
-from .correction import Frame
+from .correction import Frame, no_moments
 from .ofc import Filter, corrected_shape
 from .refinement import Refinement, Request
 from .settings import Settings
@@ -100,12 +100,15 @@ def learn(
         `Learned.sums` of the runs before, zero for new cells; empty in the first of several runs,
         and None in a run that stands alone.
     """
-    n, size = cells.shape.shape
     selected = first["counts"][:, SELECTED].copy()
     sums = {name: first[name] for name in ("counts", "faulty", "moments")}
     sums |= {"before": first["histogram"], "before_total": first["total"]}
-    sums["jitter"] = np.zeros((n, 4 + size))
+    sums["jitter"] = no_moments(*cells.shape.shape)["jitter"]
     check = Check(start.gates, settings, selected > 0)
+    # What a cell gives while it is stuck must not stay in its sums for when it works again.
+    working = ~is_excluded(_with_constant_cells(start.outcome, sums, cells.sigma))
+    if settings.refine:
+        sums["moments"][~working] = 0
     if earlier:
         _add(sums, earlier, ("counts", "faulty", "moments", "jitter"))
     outcome = _with_constant_cells(start.outcome, sums, cells.sigma)
@@ -114,22 +117,18 @@ def learn(
     if settings.refine:
         # Cells that cannot reach min_events now may still do so later, or serve their pool.
         matters = (selected >= settings.min_events) | (cells.pool >= 0) | (earlier is not None)
-        learning = matters & (selected > 0) & ~is_excluded(outcome)
-        trial = shapes.filter(cells, learning & shapes.usable)
-        yield from check.run(trial)
-        clean = check.is_clean(trial) & (shapes.concentration < DOMINATED) & shapes.usable
+        learning = matters & (selected > 0) & working
+        yield from check.run(shapes.filter(cells, learning & shapes.usable))
+        clean = check.is_clean() & (shapes.concentration < DOMINATED) & shapes.usable
         if len(rows := np.flatnonzero(learning & ~clean)):
-            kept = {
-                name: earlier[name][rows] if earlier else np.zeros_like(sums[name][rows])
-                for name in ("moments", "jitter")
-            }
-            subset = (cells[rows], start.frame[rows], start.gates[rows], selected[rows])
-            refined = yield from _within(rows, Refinement(*subset, kept, settings).run())
-            for name in kept:
-                sums[name][rows] = refined[name] + kept[name]
-            check.cut(rows, refined["cuts"])
-            unsettled = rows[~refined["settled"]]
-            outcome[unsettled] = Outcome.UNSETTLED
+            del shapes
+            refined = Refinement(cells, start.frame, start.gates, selected, earlier, rows, settings)
+            yield from refined.run()
+            for name, array in refined.sums.items():
+                sums[name][rows] = array
+            check.cut(rows, refined.cuts)
+            outcome[rows[~refined.settled]] = Outcome.UNSETTLED
+            del refined
             shapes = solve_shapes(cells, start.frame, sums, settings)
 
     outcome = _decide(outcome, shapes, sums, settings)
@@ -156,18 +155,6 @@ def learn(
     if settings.lam or np.isin(outcome, (Outcome.NOISY, Outcome.NO_FILTER)).any():
         final = cells.filter(shapes.shape, shapes.derivative)
     return Learned(outcome, shapes, final, sums, found)
-
-
-def _within(
-    rows: np.ndarray, steps: Generator[Request, Arrays, Arrays]
-) -> Generator[Request, Arrays, Arrays]:
-    """Run a procedure that knows only these rows."""
-    try:
-        some, sweep = next(steps)
-        while True:
-            some, sweep = steps.send((yield rows[some], sweep))
-    except StopIteration as stop:
-        return stop.value
 
 
 def _add(sums: Arrays, earlier: Arrays, names: tuple[str, ...]) -> None:

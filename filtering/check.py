@@ -24,6 +24,7 @@ class Check:
         self._sums = self._sweep.zeros(len(has_events))
         self._columns: np.ndarray | None = None
         self._cuts: np.ndarray | None = None
+        self._ndf = 0
 
     def cut(self, rows: np.ndarray, cuts: np.ndarray) -> None:
         """Leave these cells' outliers out of the trend."""
@@ -36,7 +37,7 @@ class Check:
         if self._columns is not None:
             changed = (filters.columns != self._columns).any(axis=(1, 2))
             due &= changed if self._cuts is None else changed | np.isfinite(self._cuts[:, 0])
-        self._columns = filters.columns
+        self._columns, self._ndf = filters.columns, filters.ndf
         if not due.any():
             return
         rows = np.flatnonzero(due)
@@ -51,9 +52,9 @@ class Check:
                 self._sums[name][rows] = 0
                 self._sums[name] = add_rows(self._sums[name], rows, new[name])
 
-    def is_clean(self, filters: Filter) -> np.ndarray:
+    def is_clean(self) -> np.ndarray:
         histograms, total, edges = self._sums["histogram"], self._sums["total"], self._sweep.edges
-        return verdicts.is_clean(histograms, total, np.asarray(edges), filters.ndf)
+        return verdicts.is_clean(histograms, total, np.asarray(edges), self._ndf)
 
     def sums(self, first: Arrays, final: Filter) -> Arrays:
         """Return the sums after the correction. A cell without a filter repeats those before."""

@@ -21,6 +21,12 @@ from scipy.special import chdtri
 from .ofc import Filter, apply
 
 
+def no_moments(cells: int, n_samples: int) -> dict[str, np.ndarray]:
+    """Return the ``moments`` and ``jitter`` of cells without events."""
+    widths = {"moments": 5 + 3 * (n_samples + 1), "jitter": 3 + n_samples + 1}
+    return {name: np.zeros((cells, width)) for name, width in widths.items()}
+
+
 @dataclass(frozen=True)
 class Correction:
     """What the events of n cells say. Arrays are (n, N) for Ψ and (n,) otherwise.

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .cells import Cells
-from .correction import Correction, Frame
-from .ofc import Filter
+from .correction import Correction, Frame, no_moments
+from .ofc import apply
 from .outliers import LEAST_SAMPLE, SPREAD_MARGIN, Sample, q2_cuts, quantile
 from .settings import Settings
 from .sums import Arrays
@@ -20,7 +19,7 @@ from .verdicts import follows_chi2, outlier_fraction, quantile_of
 Request = tuple[np.ndarray, Sweep]
 
 #: The most memory that one pass draws into, for each thread. Further cells take more passes.
-SAMPLE_BYTES, MOST_DRAWS = 400e6, 3
+SAMPLE_BYTES, MOST_DRAWS = 200e6, 4
 #: With too few pulses to judge by, accept those within this fraction of the predicted shape,
 #: or of a shape that earlier runs have established.
 PREDICTION_TOLERANCE, ESTABLISHED_TOLERANCE = 0.05, 0.01
@@ -31,134 +30,157 @@ def largest_derivative_change(settings: Settings) -> float:
     return 2.0 if settings.flat else 0.6
 
 
-@dataclass
 class Refinement:
-    """Iterates each of n cells until its shape stands still.
+    """Iterates some cells until their shapes stand still.
+
+    Its own arrays have a row for each of `rows`. The work between passes goes in parts of a few
+    megabytes, since a whole detector's filters are too large to copy.
+
+    Parameters
+    ----------
+    gates
+        The selection of all cells, which stays that of the first pass.
+    selected
+        How many new events each of all cells has above threshold.
+    earlier
+        The sums of earlier runs, which count but are not judged again.
 
     Attributes
     ----------
-    gates
-        The selection, which stays that of the first pass.
-    selected
-        How many new events each cell has above threshold.
-    earlier
-        ``moments`` and ``jitter`` of earlier runs, which count but are not judged again.
+    sums
+        The ``moments`` and ``jitter`` of the last pass, with the earlier ones.
+    cuts, settled
+        The cuts of that pass, and whether it left the shape as it was.
     """
 
-    cells: Cells
-    frame: Frame
-    gates: np.ndarray
-    selected: np.ndarray
-    earlier: Arrays
-    settings: Settings
-
-    def run(self) -> Generator[Request, Arrays, Arrays]:
-        """Return the new ``moments`` and ``jitter``, the last ``cuts``, and which ``settled``."""
-        n, settings, edges = len(self.cells), self.settings, self.settings.fine_edges
-        yield from self._draw()
-        shape, derivative, doubt, cap = self._start()
-        result = {name: np.zeros_like(self.earlier[name]) for name in ("moments", "jitter")}
-        result |= {"cuts": np.zeros((n, 3)), "settled": np.zeros(n, bool)}
-        is_chi2, outliers = np.zeros(n, bool), np.zeros(n)
-        median = np.full(n, np.nan)
-        rows = np.arange(n)
-        for turn in range(settings.refine):
-            frame = self.frame[rows]
-            current = self.cells[rows].filter(shape[rows], derivative[rows])
-            scale, widening = self._spread(rows, current, is_chi2[rows], median[rows])
-            cuts = q2_cuts(current.ndf, outliers[rows], scale, widening, doubt[rows])
-            sweep = Sweep(self.gates[rows], settings.sign, residual=current.residual, edges=edges)
-            learn_derivative = frame.weighted and frame.derivative is not None
-            frames = frame.table(cap[rows])
-            sums = yield (
-                rows,
-                replace(
-                    sweep,
-                    cuts=cuts,
-                    frames=frames,
-                    weighted=frame.weighted,
-                    jitter=learn_derivative,
-                ),
-            )
-            result["moments"][rows], result["cuts"][rows] = sums["moments"], cuts
-            if learn_derivative:
-                result["jitter"][rows] = sums["jitter"]
-
-            total = {name: result[name][rows] + self.earlier[name][rows] for name in self.earlier}
-            correction = frame.correction(total["moments"])
-            new_shape, new_derivative = self._solve(frame, correction, total["jitter"])
-            step = current.quality_factor(new_shape)
-            turned = current.quality_factor(new_derivative) if learn_derivative else 0
-            moved = (step * correction.weight + turned * abs(total["jitter"][:, -1])) / scale
-            median[rows] = quantile_of(sums["histogram"], edges, 0.5)
-            was_chi2 = is_chi2[rows]
-            is_chi2[rows] |= follows_chi2(
-                sums["histogram"], edges, current.ndf, core=0.99, chance=1e-4
-            )
-            outliers[rows] = outlier_fraction(sums["histogram"], edges, current.ndf) * is_chi2[rows]
-            # A step of two errors leaves a small fraction of one, since the cut is wide.
-            settled = (turn > 0) & (moved < 4 * current.ndf) & (was_chi2 == is_chi2[rows])
-            result["settled"][rows] = settled | ~correction.usable
-
-            shape[rows], derivative[rows] = new_shape, new_derivative
-            doubt[rows] = 4 * current.ndf / np.maximum(correction.weight, 1e-300) + 0.1 * step
-            rows = rows[~result["settled"][rows]]
-            if not len(rows):
-                break
-        return result
-
-    def _draw(self) -> Generator[Request, Arrays, None]:
-        n, size = self.cells.shape.shape
-        self._tickets = np.zeros((n, SAMPLE_SIZE), bool)
+    def __init__(
+        self,
+        cells: Cells,
+        frame: Frame,
+        gates: np.ndarray,
+        selected: np.ndarray,
+        earlier: Arrays | None,
+        rows: np.ndarray,
+        settings: Settings,
+    ) -> None:
+        self._cells, self._frame, self._gates = cells, frame, gates
+        self._rows, self._selected = rows, selected[rows]
+        self._earlier, self._settings = earlier, settings
+        self._learn_derivative = frame.weighted and frame.filter.b is not None
+        n, size = len(rows), cells.shape.shape[1]
+        self.sums = no_moments(n, size)
+        self.cuts, self.settled = np.zeros((n, 3)), np.zeros(n, bool)
+        self._shape, self._derivative = np.zeros((2, n, size))
+        self._doubt, self._cap, self._outliers, self._scale = np.zeros((4, n))
+        self._median = np.full(n, np.nan)
+        self._is_chi2, self._established = np.zeros((2, n), bool)
+        self._drawn = np.zeros((n, SAMPLE_SIZE), bool)
         self._pulses = np.zeros((n, SAMPLE_SIZE, size), np.float32)
-        passes = int(n * SAMPLE_SIZE * (8 + 4 * size) // SAMPLE_BYTES) + 1
-        for rows in np.array_split(np.arange(n), min(passes, MOST_DRAWS)):
-            sums = yield rows, Sweep(self.gates[rows], self.settings.sign, draw=True)
-            self._tickets[rows], self._pulses[rows] = sums["tickets"] > 0, sums["sample"]
 
-    def _samples(self, rows: np.ndarray) -> Iterator[tuple[slice, Frame, Sample]]:
-        """Go through the samples of some cells in parts of a few megabytes."""
-        step = 20_000 // self._pulses.shape[2]
-        for start in range(0, len(rows), step):
-            part = slice(start, start + step)
-            frame = self.frame[rows[part]]
-            yield part, frame, Sample.of(frame, self._tickets[rows[part]], self._pulses[rows[part]])
+    def run(self) -> Generator[Request, Arrays, None]:
+        active = np.arange(len(self._rows))
+        draws = int(self._pulses.nbytes + 8 * self._drawn.size) // int(SAMPLE_BYTES) + 1
+        for some in np.array_split(active, min(draws, MOST_DRAWS)):
+            rows = self._rows[some]
+            sums = yield rows, Sweep(self._gates[rows], self._settings.sign, draw=True)
+            self._drawn[some], self._pulses[some] = sums.pop("tickets") > 0, sums.pop("sample")
+        for _, some in self._parts(active):
+            self._start(some)
 
-    def _solve(
-        self, frame: Frame, correction: Correction, jitter: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        limit = largest_derivative_change(self.settings)
-        shape, derivative, _ = frame.corrected(correction, jitter, limit)
-        return shape, np.zeros_like(shape) if derivative is None else derivative
+        for turn in range(self._settings.refine):
+            sweep = self._sweep(active)
+            sums = yield self._rows[active], sweep
+            for part, some in self._parts(active):
+                new = {name: array[part] for name, array in sums.items()}
+                self._update(some, np.asarray(sweep.residual)[part], new, turn)
+            del sweep, sums
+            active = active[~self.settled[active]]
+            if not len(active):
+                break
+
+    def _parts(self, active: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        step = 20_000 // self._shape.shape[1]
+        for start in range(0, len(active), step):
+            yield slice(start, start + step), active[start : start + step]
+
+    def _sample(self, some: np.ndarray, frame: Frame) -> Sample:
+        return Sample.of(frame, self._drawn[some], self._pulses[some])
+
+    def _solve(self, some: np.ndarray, frame: Frame, new: Arrays) -> Correction:
+        """Set the sums of these cells to the earlier and the new ones, and the shapes to match."""
+        for name, total in self.sums.items():
+            total[some] = self._earlier[name][self._rows[some]] if self._earlier else 0
+            if name in new and new[name].size:
+                total[some] += new[name]
+        correction = frame.correction(self.sums["moments"][some])
+        limit = largest_derivative_change(self._settings)
+        shape, derivative, _ = frame.corrected(correction, self.sums["jitter"][some], limit)
+        self._shape[some], self._derivative[some] = shape, 0 if derivative is None else derivative
+        return correction
 
     @np.errstate(all="ignore")
-    def _start(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return first shapes that outliers cannot have moved, their doubt, and the weight caps."""
-        known = self.frame.correction(self.earlier["moments"])
-        shape, derivative = self._solve(self.frame, known, self.earlier["jitter"])
-        self._established = self.earlier["moments"][:, 0] >= self.settings.min_events
-        doubt, cap = np.zeros((2, len(shape)))
-        for part, frame, sample in self._samples(np.arange(len(shape))):
-            psi = quantile(sample.pseudo_residuals(frame), 0.5)
-            current = self.cells[part].filter(frame.shape + psi, derivative[part])
-            psi, weight = sample.centre(frame, current)
-            own = (sample.size >= LEAST_SAMPLE) & ~self._established[part] & (weight > 0)
-            shape[part][own] = (frame.shape + psi)[own]
-            doubt[part][own] = 4 * current.ndf / weight[own]
-            cap[part] = sample.largest_weight(self.selected[part], known.weight[part])
-        return shape, derivative, doubt, cap
+    def _start(self, some: np.ndarray) -> None:
+        """Find first shapes that outliers cannot have moved, and the caps on the weight."""
+        frame, cells = self._frame[self._rows[some]], self._cells[self._rows[some]]
+        known, sample = self._solve(some, frame, {}), self._sample(some, frame)
+        self._established[some] = self.sums["moments"][some, 0] >= self._settings.min_events
+        self._cap[some] = sample.largest_weight(self._selected[some], known.weight)
+
+        median = quantile(sample.pseudo_residuals(frame), 0.5)
+        near = cells.filter(frame.shape + median, self._derivative[some])
+        psi, weight = sample.centre(frame, near)
+        own = (sample.size >= LEAST_SAMPLE) & ~self._established[some] & (weight > 0)
+        self._shape[some[own]] = (frame.shape + psi)[own]
+        self._doubt[some[own]] = 4 * near.ndf / weight[own]
+
+    def _sweep(self, active: np.ndarray) -> Sweep:
+        tables = zip(*(self._tables(some) for _, some in self._parts(active)), strict=True)
+        residual, frames = map(np.concatenate, tables)
+        return Sweep(
+            self._gates[self._rows[active]],
+            self._settings.sign,
+            residual=residual,
+            edges=self._settings.fine_edges,
+            cuts=self.cuts[active],
+            frames=frames,
+            weighted=self._frame.weighted,
+            jitter=self._learn_derivative,
+        )
 
     @np.errstate(all="ignore")
-    def _spread(
-        self, rows: np.ndarray, current: Filter, is_chi2: np.ndarray, median: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        scale, widening = np.ones(len(rows)), np.zeros(len(rows))
-        few = self.selected[rows] < LEAST_SAMPLE
-        wide = np.flatnonzero(~is_chi2 & ~few)
-        for part, _, sample in self._samples(rows[wide]):
-            some = wide[part]
-            scale[some], widening[some] = sample.spread(current[some], median[some])
-        established = self._established[rows[few]]
-        tolerance = np.where(established, ESTABLISHED_TOLERANCE, PREDICTION_TOLERANCE)
-        widening[few] = (tolerance / current[few].amplitude_noise) ** 2 / SPREAD_MARGIN
-        return scale, widening
+    def _tables(self, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Choose the cuts under the latest shapes, and return `Sweep.residual` and `frames`."""
+        frame, cells = self._frame[self._rows[some]], self._cells[self._rows[some]]
+        current = cells.filter(self._shape[some], self._derivative[some])
+        scale, widening = np.ones(len(some)), np.zeros(len(some))
+        few = self._selected[some] < LEAST_SAMPLE
+        wide = ~self._is_chi2[some] & ~few
+        sample = self._sample(some[wide], frame[wide])
+        scale[wide], widening[wide] = sample.spread(current[wide], self._median[some[wide]])
+        tolerance = np.where(self._established[some], ESTABLISHED_TOLERANCE, PREDICTION_TOLERANCE)
+        widening[few] = ((tolerance / current.amplitude_noise) ** 2 / SPREAD_MARGIN)[few]
+
+        self._scale[some], doubt = scale, self._doubt[some]
+        self.cuts[some] = q2_cuts(current.ndf, self._outliers[some], scale, widening, doubt)
+        return current.residual, frame.table(self._cap[some])
+
+    @np.errstate(all="ignore")
+    def _update(self, some: np.ndarray, residual: np.ndarray, new: Arrays, turn: int) -> None:
+        """Take in the sums of a pass whose Q² came from `residual`."""
+        correction = self._solve(some, self._frame[self._rows[some]], new)
+        step, turned = (
+            (apply(residual, vector[some]) ** 2).sum(axis=1)
+            for vector in (self._shape, self._derivative)
+        )
+        ndf, was_chi2 = residual.shape[1], self._is_chi2[some]
+        q2 = (new["histogram"], self._settings.fine_edges)
+        # A χ² core, once seen, is not given up: a wider cut would only let the outliers back in.
+        self._is_chi2[some] |= follows_chi2(*q2, ndf, core=0.99, chance=1e-4)
+        self._outliers[some] = outlier_fraction(*q2, ndf) * self._is_chi2[some]
+        self._median[some] = quantile_of(*q2, 0.5)
+        self._doubt[some] = 4 * ndf / correction.weight + 0.1 * step
+
+        # A step of two errors leaves a small fraction of one, since the cut is wide.
+        moved = step * correction.weight + turned * abs(self.sums["jitter"][some, -1])
+        still = (moved < 4 * ndf * self._scale[some]) & (was_chi2 == self._is_chi2[some])
+        self.settled[some] = (still & (turn > 0)) | ~correction.usable

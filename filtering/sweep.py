@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import kernels
+from .correction import no_moments
 from .sums import Arrays
 
 #: Events of each cell that a sweep with `Sweep.draw` keeps.
@@ -66,8 +67,9 @@ class Sweep:
         if self.edges is not None:
             layout |= {"histogram": ((len(self.edges),), np.uint32), "total": ((), float)}
         if self.frames is not None:
-            layout["moments"] = ((5 + 3 * (n + 1),), float)
-            layout["jitter"] = ((4 + n if self.jitter else 0,), float)
+            layout |= {name: (sums.shape[1:], float) for name, sums in no_moments(0, n).items()}
+            if not self.jitter:
+                layout["jitter"] = ((0,), float)
         if self.trend:
             layout["trend"] = ((3 + 2 * n,), float)
         if self.products:

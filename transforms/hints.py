@@ -50,7 +50,8 @@ def calibration_hints(
         row = conditions.keys.match(keys[bad[:1]])[0]
         why = conditions.problem[row] or REASON_OF[outcome[bad[0]]]
         hints.append(
-            f"Cells with unusable conditions: {len(bad):,}. The first is {keys.describe(bad[0])}: {why}."
+            f"Cells with unusable conditions: {len(bad):,}. The first is "
+            f"{keys.describe(bad[0])}: {why}."
         )
     if settings.flat and not settings.refine and 2 * total["selected"] < total["events"] / 100 + 20:
         hints.append(

@@ -81,9 +81,9 @@ class Calibration:
 def drive(procedure: Procedure[Result], run: Callable[[Pass], CellSums]) -> Result:
     """Run a procedure to its end."""
     try:
-        step = next(procedure)
-        while True:
-            step = procedure.send(run(step))
+        sums = [run(next(procedure))]
+        while True:  # No name holds a pass or its sums for longer than they are needed.
+            sums.append(run(procedure.send(sums.pop())))
     except StopIteration as stop:
         return stop.value
 
@@ -173,7 +173,9 @@ def revisits(keys: Keys, steps: Generator[Request, Arrays, Result]) -> Procedure
         rows, sweep = next(steps)
         while True:
             some = keys[rows]
-            rows, sweep = steps.send(aligned((yield Pass(some, sweep, "revisit")), some, sweep))
+            sums = [aligned((yield Pass(some, sweep, "revisit")), some, sweep)]
+            del sweep  # Hold on to neither, while the next pass is prepared and made.
+            rows, sweep = steps.send(sums.pop())
     except StopIteration as stop:
         return stop.value
 

@@ -7,11 +7,14 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import Simulated, calibrate, column, measure_noise, rms, table_of
+from support import Simulated, calibrate, column, measure_noise, rms, run, table_of
 
-from ofcal.filtering import optimal_filter
+from ofcal.filtering import Settings, optimal_filter
 from ofcal.filtering.simulation import Detector
+from ofcal.filtering.sums import CellSums
 from ofcal.filtering.verdicts import amplitude_dependence
+from ofcal.schemas import conditions_from_table
+from ofcal.transforms.procedure import calibration
 
 
 def exponential(**scenario):
@@ -168,6 +171,18 @@ def test_each_kind_of_bad_cell_gets_its_status_and_reason():
     ]
     for name in ("before", "after"):
         assert np.array_equal(column(result.histograms, name).sum(1), column(result, "n_selected"))
+
+
+@pytest.mark.parametrize("stuck_run", [0, 1])
+def test_a_run_in_which_a_cell_was_stuck_leaves_no_trace_in_its_shape(stuck_run):
+    runs, state = [Simulated(1, 2000, seed) for seed in range(3)], CellSums()
+    runs[stuck_run].samples[:] = 3000
+    for sim in runs:
+        procedure = calibration(conditions_from_table(sim.conditions()), Settings(), state)
+        result = run(procedure, sim.events, 5)
+        state = result.state
+    assert abs(sim.shape_errors(result)).max() < 2e-4
+    assert result.counts["outlier"] == pytest.approx(2000, abs=3)
 
 
 def test_noise_that_passes_a_low_threshold_is_not_taken_for_pulses():
