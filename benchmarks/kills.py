@@ -187,6 +187,7 @@ def with_full_disk(trial: Trial) -> dict[str, float]:
         trial.visible_rows()
         os.truncate(ballast, ballast.stat().st_size - 4096)
         failures += 1
+        assert failures < 100, "the failed jobs use up the room that is freed"
     return {"failed_for_lack_of_space": failures, **trial.verdict()}
 
 

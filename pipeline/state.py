@@ -41,8 +41,8 @@ class State:
     Attributes
     ----------
     record
-        The content of ``state.json``. ``id`` tells this state from any other, and ``generation``
-        counts its commits.
+        The content of ``state.json``. ``id`` tells this state from any other, ``generation``
+        counts its commits, and ``data`` names its files.
     """
 
     folder: Path
@@ -54,18 +54,19 @@ class State:
 
     def commit(self, content: dict[str, Any], keep: Collection[str]) -> None:
         """Store `content`, which refers to the data files in `keep`, all at once or not at all."""
-        record = self.record | content | {"generation": self.record["generation"] + 1}
+        own = {"generation": self.record["generation"] + 1, "data": sorted(keep)}
+        record = self.record | content | own
         name = self.write_json("state", record)
         with write_errors(str(self.folder)):
             flush(self.folder)
             (self.folder / name).replace(self.folder / RECORD)
             flush(self.folder)
         self.record = record
-        self.sweep(keep)
+        self.sweep()
 
-    def sweep(self, keep: Collection[str]) -> None:
-        """Remove all other data files."""
-        for name in set(os.listdir(self.folder)).difference(keep):  # noqa: PTH208
+    def sweep(self) -> None:
+        """Remove the data files that the record does not name."""
+        for name in set(os.listdir(self.folder)).difference(self.record["data"]):  # noqa: PTH208
             if _DATA.fullmatch(name):
                 with suppress(OSError):
                     (self.folder / name).unlink()
@@ -151,7 +152,14 @@ def open_state(url: str, command: str) -> Iterator[State]:
                 f"{folder} cannot be locked ({error.strerror}). Put the state on a file system "
                 "that has locks."
             ) from None
-        yield State(folder, _read_record(folder, command))
+        state = State(folder, _read_record(folder, command))
+        state.sweep()
+        try:
+            yield state
+        finally:
+            # Only the disk knows whether a commit that broke off took effect.
+            with suppress(InputError, OSError):
+                State(folder, _read_record(folder, command)).sweep()
 
 
 @contextmanager
@@ -197,7 +205,7 @@ def _refuse_foreign(folder: Path) -> None:
 def _read_record(folder: Path, command: str) -> dict[str, Any]:
     path = folder / RECORD
     if not path.exists():
-        identity = {"command": command, "id": secrets.token_hex(8), "generation": 0}
+        identity = {"command": command, "id": secrets.token_hex(8), "generation": 0, "data": []}
         return {"format_version": FORMAT_VERSION, **identity}
     with reading(path):
         record = json.loads(path.read_text())
@@ -207,4 +215,5 @@ def _read_record(folder: Path, command: str) -> dict[str, Any]:
                 f"{folder} is the state of ofcal {record['command']}, which {command} cannot "
                 "use. Give each job a --state of its own."
             )
-        return record | {"id": str(record["id"]), "generation": int(record["generation"])}
+        kinds = {"id": str, "generation": int, "data": list}
+        return record | {name: kind(record[name]) for name, kind in kinds.items()}

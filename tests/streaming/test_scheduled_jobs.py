@@ -231,10 +231,10 @@ def test_a_job_that_dies_at_either_step_costs_nothing(site, monkeypatch, step):
     with monkeypatch.context() as patch:
         patch.setattr(*step, die)
         assert site.calibrate() == 130
+    assert len(list(site.state.iterdir())) == 3
     assert counts(site.out)["rows_read"] == 600
     assert site.calibrate() == 0
     assert counts(site.out)["rows_read"] == 1200
-    assert len(list(site.state.iterdir())) == 3
 
 
 def test_a_failed_write_leaves_state_and_result_as_they_were(site, capsys):
