@@ -20,7 +20,7 @@ from ..filtering.settings import Settings
 from ..schemas.conditions import Conditions
 from ..schemas.errors import BadFileError, InputError, OfcalError
 from ..schemas.keys import HIGH_ID, Keys
-from ..schemas.publish import check_destination, publish_folder
+from ..schemas.publish import TABLE_MANIFEST, check_destination, publish_folder
 from ..schemas.reading import Piece, Plan, read_piece
 from ..schemas.results import ATTEMPT, OPTIONS_KEY, attempt, stamped, write_manifest
 from ..schemas.storage import absolute, filesystem, join, redact
@@ -189,7 +189,8 @@ def reconstruct(
             "warnings": warnings,
         }
         passed = found.get("passed", 0)
-        write_manifest(manifest("reconstruct", **record, counts=counts, passed=passed), folder)
+        content = manifest("reconstruct", **record, counts=counts, passed=passed)
+        write_manifest(content, folder, TABLE_MANIFEST)
     lines = [
         f"Read {counts.pop('rows_read'):,} rows: {tally(counts)}. {passed:,} pass the Q² cut.",
         f"Results are in {redact(output)}",

@@ -16,7 +16,7 @@ import json
 import os
 import posixpath
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ from .storage import filesystem, is_local, join, redact
 
 __all__ = [
     "MANIFEST",
+    "TABLE_MANIFEST",
     "check_destination",
     "check_file_destination",
     "publish_file",
@@ -39,6 +40,9 @@ __all__ = [
 ]
 
 MANIFEST = "manifest.json"
+#: Its name in a folder that is one table, since Parquet readers pass over a leading underscore.
+TABLE_MANIFEST = "_" + MANIFEST
+_MANIFESTS = (MANIFEST, TABLE_MANIFEST)
 _RECORD = "published"
 # Made from a result by a later command, and wrong for the result that replaces it.
 _DERIVED = ("report.html",)
@@ -72,7 +76,7 @@ def check_destination(url: str, overwrite: bool, *, kind: str = "calibration") -
         if store.get_file_info(path).type == pafs.FileType.File:
             raise InputError(f"{shown} is a file, but the output is a folder. Choose another name.")
         listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
-        record = _read_record(result_file(url, MANIFEST))
+        record = _record_of(url, result_file)
     if record is None:
         if any(not entry.base_name.startswith(scratch.HIDDEN) for entry in listing):
             raise InputError(
@@ -161,9 +165,13 @@ def _read_record(manifest: str) -> dict[str, Any] | None:
         return None
 
 
+def _record_of(folder: str, locate: Callable[[str, str], str]) -> dict[str, Any] | None:
+    return next(filter(None, (_read_record(locate(folder, name)) for name in _MANIFESTS)), None)
+
+
 def _owned(folder: str) -> set[str]:
     """Return the names of the files that belong to the result in `folder`."""
-    record = _read_record(join(folder, MANIFEST))
+    record = _record_of(folder, join)
     return {*record["files"], *_DERIVED} if record else set()
 
 
@@ -172,10 +180,11 @@ def _seal(staging: str, kind: str) -> set[str]:
     store, path = filesystem(staging)
     listing = store.get_file_info(pafs.FileSelector(path, recursive=True))
     names = sorted(posixpath.relpath(entry.path, path) for entry in listing if entry.is_file)
-    if MANIFEST not in names:
+    own = next((name for name in _MANIFESTS if name in names), None)
+    if own is None:
         raise ValueError(f"a result folder needs a {MANIFEST}")
-    manifest = _read_json(join(staging, MANIFEST)) | {_RECORD: {"kind": kind, "files": names}}
-    with store.open_output_stream(f"{path}/{MANIFEST}") as stream:
+    manifest = _read_json(join(staging, own)) | {_RECORD: {"kind": kind, "files": names}}
+    with store.open_output_stream(f"{path}/{own}") as stream:
         stream.write((json.dumps(manifest, indent=2) + "\n").encode())
     _flush(store, *(entry.path for entry in listing), path)
     return set(names)
@@ -262,15 +271,17 @@ def _finish_copy(target: str) -> None:
     store, path = filesystem(target)
     path = path.rstrip("/")
     work = f"{path}/{committed}"
-    new = set(_read_json(result_file(target, MANIFEST))[_RECORD]["files"])
+    if (record := _record_of(target, result_file)) is None:
+        raise OSError(f"the result that {scratch.POINTER} names has lost its manifest")
+    new = set(record["files"])
     old = set(_read_json(join(target, f"{committed}/replaces")))
-    for name in (MANIFEST, *sorted(old - new)):
+    for name in (*_MANIFESTS, *sorted(old - new)):
         with suppress(FileNotFoundError):
             store.delete_file(f"{path}/{name}")
     _flush(store, path)
     for folder in {posixpath.dirname(name) for name in new} - {""}:
         store.create_dir(f"{path}/{folder}")
-    for name in (*sorted(new - {MANIFEST}), MANIFEST):
+    for name in sorted(new, key=lambda name: (name in _MANIFESTS, name)):
         _duplicate(store, f"{work}/{scratch.FILES}/{name}", f"{path}/{name}", f"{work}/copy")
     store.delete_file(f"{path}/{scratch.POINTER}")
     _flush(store, path)

@@ -101,8 +101,8 @@ def write_table(table: pa.Table, url: str) -> None:
             writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
 
 
-def write_manifest(manifest: dict[str, Any], folder: str) -> None:
-    store, path = filesystem(join(folder, MANIFEST))
+def write_manifest(manifest: dict[str, Any], folder: str, name: str = MANIFEST) -> None:
+    store, path = filesystem(join(folder, name))
     text = json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=2, allow_nan=False)
     with store.open_output_stream(path) as stream:
         stream.write(text.encode() + b"\n")

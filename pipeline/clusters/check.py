@@ -27,9 +27,6 @@ from ...schemas.storage import open_file
 from .standalone import standalone_cluster
 
 TOLERANCE = 1e-10
-# This diagnostic is a small difference of large sums, so the order of addition shows in its eighth
-# digit, also between one and two local threads. No constant depends on it.
-P_VALUE, P_VALUE_TOLERANCE = "amplitude_p_value", 1e-6
 SIMULATION = ("--cells", "100", "--events", "25000", "--pileup", "0.02", "--noise-events", "0")
 
 
@@ -41,14 +38,11 @@ class Comparison:
     ----------
     largest
         The largest difference of two floats: absolute below 1, relative above.
-    p_value
-        The same for the column `P_VALUE`, which `largest` leaves out.
     differences
-        What is not equal: floats beyond their tolerance, and anything else at all.
+        What is not equal: floats beyond `TOLERANCE`, and anything else at all.
     """
 
     largest: float = 0.0
-    p_value: float = 0.0
     differences: list[str] = field(default_factory=list)
 
 
@@ -62,11 +56,8 @@ def compare_results(first: str, second: str) -> Comparison:
             continue
         for column in ours.column_names:
             gap = _gap(ours[column].combine_chunks(), theirs[column].combine_chunks())
-            if column == P_VALUE:
-                found.p_value = gap
-            else:
-                found.largest = max(found.largest, gap)
-            if gap > (P_VALUE_TOLERANCE if column == P_VALUE else TOLERANCE):
+            found.largest = max(found.largest, gap)
+            if gap > TOLERANCE:
                 found.differences.append(f"{name}: {column}")
     if _manifest(first)["counts"] != _manifest(second)["counts"]:
         found.differences.append(f"{MANIFEST}: counts")
@@ -118,7 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     _say(
         f"{engine.title()} agrees with the local result: counts and histograms are identical, and "
-        f"the constants differ by at most {found.largest:.1e} ({P_VALUE}: {found.p_value:.1e})"
+        f"the constants differ by at most {found.largest:.1e}"
     )
     return 0
 

@@ -25,7 +25,7 @@ def constants(folder="out"):
 
 
 def manifest(folder="out"):
-    return json.loads(Path(folder, "manifest.json").read_text())
+    return json.loads(next(Path(folder).glob("*manifest.json")).read_text())
 
 
 def test_from_simulation_through_noise_to_constants_that_serve_again(ofcal, tmp_path):

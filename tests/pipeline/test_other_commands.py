@@ -11,7 +11,7 @@ from support import Simulated, column, table_of
 
 
 def reconstructed(folder="r"):
-    return pq.read_table(sorted(Path(folder).glob("*.parquet")))
+    return pq.read_table(folder)
 
 
 def test_reconstruct_equals_least_squares(ofcal, sim):
@@ -63,7 +63,7 @@ def test_reconstruct_keeps_every_row_with_its_status(ofcal, sim):
     ]  # fmt: skip
     assert table["amplitude"].is_valid().to_pylist() == [True, False, False, False, True, False]
     assert not column(table, "passed")[1:].any()
-    counts = json.loads(Path("r/manifest.json").read_text())["counts"]
+    counts = json.loads(Path("r/_manifest.json").read_text())["counts"]
     assert counts.pop("rows_read") == sum(counts.values()) == 7
 
 
