@@ -6,8 +6,8 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
+from scipy.special import chdtri
 
 from ..filtering.settings import Settings
 from ..schemas.publish import check_destination, publish_folder
@@ -78,22 +78,24 @@ def summarise(result: Calibration, output: str, warnings: list[str]) -> Summary:
         f"Read {rows.pop('rows_read'):,} rows: {tally(rows)}.",
     ]
     if corrected:
-        lines += _quality(constants)
+        lines += _quality(result)
     else:
         warnings = [*warnings, _why_none(result, cells)]
     return Summary([*lines, f"Results are in {redact(output)}"], warnings, 0 if corrected else 3)
 
 
-def _quality(constants: pa.Table) -> list[str]:
-    before, after = (constants[f"q2_mean_{when}"].drop_null() for when in ("before", "after"))
-    restored = constants["chi2_restored"].drop_null().to_numpy()
-    if not len(before):
-        return []
+def _quality(result: Calibration) -> list[str]:
+    """Give medians, since a few outliers make up most of the mean of Q²."""
+    restored, ndf = (
+        result.constants["chi2_restored"].drop_null(),
+        result.constants["ndf"][0].as_py(),
+    )
+    before, after = result.median_q2
     return [
-        f"Mean Q² of the typical cell, outliers included: {np.median(before):.4g} before, "
-        f"{np.median(after):.4g} after, for {constants['ndf'][0]} degrees of freedom.",
-        f"Q² of good pulses is a χ² in {restored.sum():,} of the {len(restored):,} cells with "
-        "enough events to tell.",
+        f"Median Q²: {before:.3g} before, {after:.3g} after. A χ² with {ndf} degrees of freedom "
+        f"has {chdtri(ndf, 0.5):.3g}.",
+        f"Q² of good pulses is a χ² in {restored.to_numpy().sum():,} of the {len(restored):,} "
+        "cells with enough events to tell.",
     ]
 
 

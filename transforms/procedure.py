@@ -6,6 +6,7 @@ result. `drive` runs one with any function that can make a pass.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
@@ -19,9 +20,10 @@ from ..filtering.calibration import EVENTS, SATURATED, SELECTED, Learned, Start,
 from ..filtering.cells import Cells
 from ..filtering.refinement import Request
 from ..filtering.settings import Settings
-from ..filtering.status import STATUS_OF, is_excluded
+from ..filtering.status import STATUS_OF, is_corrected, is_excluded
 from ..filtering.sums import Arrays, CellSums, spread
 from ..filtering.sweep import Sweep
+from ..filtering.verdicts import quantile_of
 from ..schemas.conditions import Conditions
 from ..schemas.events import FAULTS
 from ..schemas.keys import Keys
@@ -76,6 +78,8 @@ class Calibration:
     settings: Settings
     #: The sums to pass as `earlier` to the next run, if this one was given any.
     state: CellSums | None = None
+    #: Of the selected events of the corrected cells, before and after.
+    median_q2: tuple[float, float] = (math.nan, math.nan)
 
 
 def drive(procedure: Procedure[Result], run: Callable[[Pass], CellSums]) -> Result:
@@ -148,6 +152,7 @@ def calibration(
         calibration_hints(conditions, keys, learned, counts, settings),
         settings,
         None if earlier is None else _state(keys, learned, seeds, tally),
+        _median_q2(learned, settings),
     )
 
 
@@ -201,6 +206,15 @@ def _state(keys: Keys, learned: Learned, seeds: np.ndarray | None, tally: Counte
     arrays = learned.sums if seeds is None else learned.sums | {"seed": np.nan_to_num(seeds)}
     arrays = {name: array[seen] for name, array in arrays.items()}
     return CellSums(keys.cell[seen], keys.sub[seen], arrays, tally)
+
+
+def _median_q2(learned: Learned, settings: Settings) -> tuple[float, float]:
+    corrected = is_corrected(learned.outcome)[:, None]
+    summed = [
+        learned.sums[n].sum(axis=0, dtype=np.int64, where=corrected) for n in ("before", "after")
+    ]
+    before, after = quantile_of(np.array(summed), settings.fine_edges, 0.5).tolist()
+    return before, after
 
 
 def _fates(learned: Learned, tally: Counter[str]) -> dict[str, int]:
