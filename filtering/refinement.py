@@ -23,6 +23,8 @@ SAMPLE_BYTES, MOST_DRAWS = 200e6, 4
 #: With too few pulses to judge by, accept those within this fraction of the predicted shape,
 #: or of a shape that earlier runs have established.
 PREDICTION_TOLERANCE, ESTABLISHED_TOLERANCE = 0.05, 0.01
+#: The most that a small run may find Q² scaled by: noise of three times the stated size.
+THIN_RUN_SCALE = 9.0
 
 
 def largest_derivative_change(settings: Settings) -> float:
@@ -158,7 +160,12 @@ class Refinement:
         sample = self._sample(some[wide], frame[wide])
         scale[wide], widening[wide] = sample.spread(current[wide], self._median[some[wide]])
         tolerance = np.where(self._established[some], ESTABLISHED_TOLERANCE, PREDICTION_TOLERANCE)
-        widening[few] = ((tolerance / current.amplitude_noise) ** 2 / SPREAD_MARGIN)[few]
+        tolerated = (tolerance / current.amplitude_noise) ** 2 / SPREAD_MARGIN
+        widening[few] = tolerated[few]
+        # Among many small runs, some are mostly outliers. These must not widen their own cut.
+        thin = self._established[some] & (self._selected[some] < SAMPLE_SIZE)
+        widening[thin] = np.fmin(widening, tolerated)[thin]
+        scale[thin] = np.fmin(scale[thin], THIN_RUN_SCALE)
 
         self._scale[some], doubt = scale, self._doubt[some]
         self.cuts[some] = q2_cuts(current.ndf, self._outliers[some], scale, widening, doubt)

@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..filtering.settings import Settings
 from ..filtering.sums import CellSums
 from ..schemas.errors import BadFileError, InputError, OfcalError
@@ -22,7 +24,7 @@ from ..schemas.publish import check_destination, publish_folder
 from ..schemas.reading import Plan
 from ..schemas.results import read_manifest
 from ..schemas.storage import absolute, is_local, redact
-from ..transforms.procedure import calibration
+from ..transforms.procedure import Calibration, calibration
 from .basis import Basis
 from .calibrate import summarise, write_calibration
 from .inputs import Inputs, reading_warnings, without_damaged_files
@@ -34,6 +36,9 @@ from .state import RECORD, State, is_within, open_state, reading
 from .summary import Summary
 
 log = logging.getLogger(__name__)
+
+#: With fewer pulses in a cell, a first run may take outliers for the shape.
+FIRM_START = 100
 
 
 @dataclass
@@ -116,6 +121,8 @@ def calibrate_scheduled(
         known = len(ledger)
         warnings = [*basis.conditions.warnings, *reading_warnings(work), *result.warnings]
         warnings += files.enter(ledger, work)
+        if not sums:
+            warnings += _thin_start(result)
         added = {
             "new_files": len(ledger) - known,
             "new_rows": result.counts["rows_read"] - earlier.tally["rows_read"],
@@ -144,6 +151,19 @@ def calibrate_scheduled(
     news = f"Added {added['new_files']:,} new files with {added['new_rows']:,} rows."
     lines = [f"{news} The result covers {len(ledger):,} files.", *summary.lines]
     return Summary(lines, summary.warnings, summary.status)
+
+
+def _thin_start(result: Calibration) -> list[str]:
+    """Warn if the first run had too few pulses to tell outliers from the shape."""
+    selected = result.constants["n_selected"].to_numpy()
+    typical = np.median(selected[selected > 0]) if selected.any() else FIRM_START
+    if not result.settings.refine or typical >= FIRM_START:
+        return []
+    return [
+        f"This state starts with {typical:.0f} pulses in a typical cell, and outliers that it "
+        f"accepts now stay for good. With much pile-up or --flat, start a new --state once there "
+        f"are {FIRM_START} or more."
+    ]
 
 
 def _nothing_new(ledger: Ledger) -> str:

@@ -104,6 +104,12 @@ def test_rejection_across_runs_is_about_as_good_as_in_one(each, flat):
     assert sum(result.counts.values()) == 2 * rows
 
 
+def test_small_runs_full_of_outliers_do_not_spoil_an_established_shape():
+    simulated = Simulated(60, 500, spread=0.005, spectrum="exponential", pileup=0.2)
+    result = in_turn(simulated, [60 * 300] + [60 * 10] * 20)
+    assert abs(simulated.shape_errors(result)).max() < 5e-3
+
+
 @pytest.mark.parametrize("settings", [{}, {"flat": True}], ids=str)
 def test_the_state_alone_gives_the_same_result_again(settings):
     simulated = Simulated(5, 400, spread=0.005, jitter=1, pileup=0.05)
@@ -144,6 +150,12 @@ def test_counted_files_are_not_read_again(site, capsys, monkeypatch):
     assert site.calibrate() == 0
     assert counts(site.out)["rows_read"] == 1800
     assert len(site.json("manifest.json")["inputs"]["events"]) == 3
+
+
+def test_a_start_with_few_pulses_gets_a_warning(site, capsys):
+    site.write("a", 10)
+    assert site.calibrate() == 3
+    assert "starts with 10 pulses" in capsys.readouterr().err
 
 
 def test_copies_and_new_names_count_once(site, capsys):
