@@ -18,7 +18,7 @@ from ofcal.filtering import Settings
 from ofcal.filtering.simulation import Scenario
 from ofcal.filtering.sums import CellSums
 from ofcal.pipeline.calibrate import calibrate
-from ofcal.pipeline.clusters import flink
+from ofcal.pipeline.clusters.flink_rest import rest
 from ofcal.pipeline.clusters.standalone import standalone_cluster
 from ofcal.pipeline.inputs import Inputs, fitted_to
 from ofcal.pipeline.passes import Execution
@@ -56,9 +56,9 @@ def on_flink(inputs: Inputs, output: str) -> Iterator[int]:
     """Yield, for each pass, the bytes that Flink's summing tasks sent."""
     with standalone_cluster("flink") as cluster:
         calibrate(inputs, output, Settings(refine=0), Execution("flink", master=cluster.address))
-        jobs = flink.rest(cluster.address, "jobs/overview")["jobs"]
+        jobs = rest(cluster.address, "jobs/overview")["jobs"]
         for job in sorted(jobs, key=lambda job: job["start-time"]):
-            tasks = flink.rest(cluster.address, f"jobs/{job['jid']}")["vertices"]
+            tasks = rest(cluster.address, f"jobs/{job['jid']}")["vertices"]
             yield tasks[-1]["metrics"]["read-bytes"]
 
 

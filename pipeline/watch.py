@@ -12,9 +12,6 @@ from pathlib import Path
 from ..schemas.errors import InputError
 from ..schemas.storage import absolute, is_local, redact
 from ..transforms.conditions import resolve_fit
-from . import beam_options
-from .clusters.job_service import host_and_port
-from .flink_heartbeat import heartbeats
 from .micro_batches import MicroBatches
 from .passes import Execution
 from .runners import open_runner
@@ -51,12 +48,6 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Micr
         for warning in conditions.warnings:
             log.warning("%s", warning)
         if kind == "flink":
-            given = beam_options.parse(runner.beam_args)[0]
-            master = execution.master or given.flink_master
-            if not (master.startswith("[") and master.endswith("]")) and given.job_name:
-                host, port = host_and_port(master, "--master", 8081)
-                address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-                stack.enter_context(heartbeats(address, given.job_name))
             yield watcher, stack.enter_context(Stream(watcher, runner))
         elif runner.in_process:
             yield watcher, MicroBatches(watcher, runner)

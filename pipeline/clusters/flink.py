@@ -1,23 +1,21 @@
-"""What is particular to Flink: its REST interface, its configuration and its pipeline options."""
+"""What is particular to Flink: its configuration and its pipeline options."""
 
 import http.client
 import json
 import logging
 import secrets
-import time
-import urllib.request
 from argparse import Namespace
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
 from ...schemas.errors import InputError, OfcalError
 from ..runners import usable_cores
 from .downloads import FLINK_VERSION
+from .flink_rest import INTERVAL, TIMEOUT, cancel, heartbeats, rest
 from .jars import find_jars
 from .job_service import Launch, host_and_port
 from .processes import LOOPBACK
@@ -40,7 +38,6 @@ _STREAMING_OPTIONS = (
     "--number_of_execution_retries=1000",
     "--execution_retry_delay=2000",
 )
-_ENDED = ("FINISHED", "CANCELED", "FAILED")
 
 
 def launch(
@@ -69,7 +66,10 @@ def launch(
         release, slots, processes = _inspect(address)
         parallelism = workers or slots or 1
         # The cluster cancels a job whose driver has been killed.
-        settings |= {"client.heartbeat.interval": "5 s", "client.heartbeat.timeout": "60 s"}
+        settings |= {
+            "client.heartbeat.interval": f"{INTERVAL} s",
+            "client.heartbeat.timeout": f"{TIMEOUT} s",
+        }
     write_configuration(folder / "conf", settings)
     jars = find_jars(f"beam-runners-flink-{release}", given.flink_job_server_jar, folder)
     options = [
@@ -86,16 +86,9 @@ def launch(
         staged_jars=jars.staged,
         pipeline_options=options,
         parallelism=parallelism,
-        cancel_jobs=partial(_cancel, address, job_name) if master else lambda: None,
+        cancel_jobs=partial(cancel, address, job_name) if master else lambda: None,
+        keep_alive=partial(heartbeats, address, job_name) if master else nullcontext,
     )
-
-
-def rest(address: str, path: str, method: str = "GET") -> Any:
-    """Return the answer of Flink's REST interface at ``HOST:PORT``."""
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    request = urllib.request.Request(f"http://{address}/{path}", method=method)
-    with direct.open(request, timeout=10) as response:
-        return json.load(response)
 
 
 def write_configuration(folder: Path, settings: Mapping[str, object]) -> None:
@@ -138,21 +131,6 @@ def _inspect(address: str) -> tuple[str, int, int]:
         # Kubernetes and YARN start task managers on demand; a standalone cluster does not.
         _LOG.warning("The Flink cluster has no free task slot. The job waits for one.")
     return _minor(release), slots, max(1, each)
-
-
-def _cancel(address: str, job_name: str) -> None:
-    """Cancel this driver's jobs. Beam's own cancellation only stops the job server's waiting."""
-
-    def running() -> list[str]:
-        jobs = rest(address, "jobs/overview")["jobs"]
-        return [j["jid"] for j in jobs if j["name"] == job_name and j["state"] not in _ENDED]
-
-    with suppress(OSError, http.client.HTTPException):
-        for job in running():
-            rest(address, f"jobs/{job}?mode=cancel", "PATCH")
-        deadline = time.monotonic() + 10
-        while running() and time.monotonic() < deadline:
-            time.sleep(0.2)
 
 
 def _minor(release: str) -> str:

@@ -1,7 +1,7 @@
 """Beam's job service, which takes a pipeline from Python and hands it to Flink or Spark."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -30,6 +30,8 @@ class Launch:
         Bundles that run at once, or None if that is known only once the engine runs.
     cancel_jobs
         Ends the jobs that would go on in the cluster without their job server.
+    keep_alive
+        Gives the context within which the cluster lets them run.
     """
 
     main_class: str
@@ -41,6 +43,7 @@ class Launch:
     parallelism: int | None
     environment: dict[str, str] = field(default_factory=dict)
     cancel_jobs: Callable[[], None] = lambda: None
+    keep_alive: Callable[[], AbstractContextManager[None]] = nullcontext
 
 
 class JobService:

@@ -135,6 +135,7 @@ def open_cluster_runner(
             options += launch.pipeline_options
             # Runs after the job server has stopped, so that no submission can follow it.
             stack.callback(cancel_jobs)
+            stack.enter_context(launch.keep_alive())
             server, endpoint = stack.enter_context(
                 start_job_server(java, launch, folder, given.job_server_jvm_properties)
             )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from . import downloads, flink, spark
+from .flink_rest import rest
 from .processes import JVM_OPTIONS, LOOPBACK, Server, class_path, find_java, free_ports
 
 # Flink's start scripts would derive these from a total.
@@ -100,7 +101,7 @@ def _flink(java: str, folder: Path, stack: ExitStack) -> Cluster:
 
     def answers() -> bool:
         try:
-            return bool(flink.rest(address, "overview"))
+            return bool(rest(address, "overview"))
         except (OSError, http.client.HTTPException):
             return False
 

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 from streaming_support import EPOCH, assert_same_result, started, wait_for
 
-from ofcal.pipeline.clusters.flink import rest
+from ofcal.pipeline.clusters.flink_rest import rest
 from ofcal.pipeline.clusters.standalone import standalone_cluster
 from ofcal.schemas.windows import window_name
 

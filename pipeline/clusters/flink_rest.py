@@ -1,0 +1,64 @@
+"""What the driver tells a Flink cluster directly, because Beam's job server does not."""
+
+from __future__ import annotations
+
+import http.client
+import json
+import threading
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+#: Seconds between two heartbeats, and for which each is good.
+INTERVAL, TIMEOUT = 5, 60
+_ENDED = ("FINISHED", "CANCELED", "FAILED")
+
+
+def rest(address: str, path: str, method: str = "GET", body: object = None) -> Any:
+    """Return the answer of Flink's REST interface at ``HOST:PORT``."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    data = None if body is None else json.dumps(body).encode()
+    headers = {"Content-Type": "application/json"}
+    request = urllib.request.Request(f"http://{address}/{path}", data, headers, method=method)
+    with direct.open(request, timeout=10) as response:
+        return json.load(response)
+
+
+def _running(address: str, job_name: str) -> list[str]:
+    jobs = rest(address, "jobs/overview")["jobs"]
+    return [job["jid"] for job in jobs if job["name"] == job_name and job["state"] not in _ENDED]
+
+
+def cancel(address: str, job_name: str) -> None:
+    """Cancel this driver's jobs. Beam's own cancellation only stops the job server's waiting."""
+    with suppress(OSError, http.client.HTTPException):
+        for job in _running(address, job_name):
+            rest(address, f"jobs/{job}?mode=cancel", "PATCH")
+        deadline = time.monotonic() + 10
+        while _running(address, job_name) and time.monotonic() < deadline:
+            time.sleep(0.2)
+
+
+@contextmanager
+def heartbeats(address: str, job_name: str) -> Iterator[None]:
+    """Keep this driver's jobs alive for as long as the block lasts.
+
+    The cluster is told to cancel a job whose client falls silent, so that none outlives a killed
+    driver. Only Flink's own command line sends the heartbeats by itself.
+    """
+    done = threading.Event()
+
+    def keep_beating() -> None:
+        while not done.wait(INTERVAL):
+            with suppress(OSError, http.client.HTTPException, ValueError):
+                for job in _running(address, job_name):
+                    until = {"expiredTimestamp": int(1000 * (time.time() + TIMEOUT))}
+                    rest(address, f"jobs/{job}/clientHeartbeat", "PATCH", until)
+
+    threading.Thread(target=keep_beating, name="ofcal-flink-heartbeat", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
