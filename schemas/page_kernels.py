@@ -5,6 +5,7 @@ before it is used. Whatever is not as expected makes a function say so; none of 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -18,11 +19,12 @@ FIELDS = 9
 ABSENT = np.iinfo(np.int64).min
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
+def _compiled(function: Callable[..., Any], nogil: bool = False) -> Any:
+    """Compile and cache. Getting the GIL back costs more than most of these take."""
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=nogil, error_model="numpy")(function)
     except RuntimeError:  # No folder is writable.
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=nogil, error_model="numpy")(function)
 
 
 @intrinsic
@@ -153,7 +155,7 @@ def follow_lists(data: np.ndarray, count: int, length: int, phase: int) -> int:
     return phase
 
 
-@_compiled
+@partial(_compiled, nogil=True)
 def look_up(data: np.ndarray, dictionary: np.ndarray, out: np.ndarray) -> bool:
     """Fill `out` from run-length and bit-packed indices into a dictionary. Return success."""
     if not (len(data) and len(dictionary) and data[0] <= 32):

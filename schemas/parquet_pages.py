@@ -97,10 +97,11 @@ class _Column:
     def take(self, rows: int) -> pa.Array:
         values, done = np.empty(rows * self._length, self._dtype), 0
         while done < len(values):
-            if not len(self._rest):
-                self._rest = self._next_page()
-            part, self._rest = self._rest[: len(values) - done], self._rest[len(values) - done :]
-            values[done : done + len(part)] = part
+            free = values[done:]
+            page = self._rest if len(self._rest) else self._next_page(free)
+            part, self._rest = page[: len(free)], page[len(free) :]
+            if part.base is not values:
+                free[: len(part)] = part
             done += len(part)
         kind = pa.from_numpy_dtype(self._dtype)
         array = pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
@@ -115,8 +116,8 @@ class _Column:
             start = 0
         return self._block[start : start + size]
 
-    def _next_page(self) -> np.ndarray:
-        """Return the values of the next page; none for the dictionary."""
+    def _next_page(self, free: np.ndarray) -> np.ndarray:
+        """Return the values of the next page, in `free` if that suits; none for the dictionary."""
         header = kernels.read_header(self._peek(_HEADER_BYTES), self._fields)
         fields = self._fields.tolist()
         kind, size, stored, crc = fields[0][1:5]
@@ -153,7 +154,7 @@ class _Column:
             _require(self._phase >= 0)
         if encoding == _PLAIN:
             return self._plain(data, count)
-        values = np.empty(count, self._dtype)
+        values = free[:count] if count <= len(free) else np.empty(count, self._dtype)
         _require(encoding in _INDICES and kernels.look_up(data, self._dictionary, values))
         return values
 
