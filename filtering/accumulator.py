@@ -52,7 +52,9 @@ class Accumulator:
 
         # Not a power of two, or all buckets would compete for the same lines of the cache.
         self._chunk = chunk = max(2048, min(8192, 1 << (65_536 // n).bit_length() - 1)) + 8
-        self._filled = np.zeros(min(512, max(64, 1 << (cells * n * n // 8000).bit_length())), int)
+        self._filled = np.zeros(
+            min(1024, max(64, 1 << (cells * n * n // 16_000).bit_length())), int
+        )
         self._buckets: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._slots, self._rows, self._events, self._bins = np.zeros(
             (4, chunk + kernels.AHEAD), np.int64

@@ -90,15 +90,16 @@ def quality_factors(
     q2: np.ndarray,
 ) -> None:
     """Set q2 = |residual·s|², each row of `residual` being an (ndf, N) matrix."""
-    n, ndf = len(size), len(freedom)
+    # LLVM unrolls a loop of known length, and vectorises only one of unknown length.
+    n, ndf = len(size) if len(size) < 16 else pulses.shape[1], len(freedom)
     for i in range(count):
         prefetch(residual, rows[i + AHEAD], ndf * n)
         row = np.uint64(rows[i])
         total = 0.0
         for k in range(ndf):
             unit = 0.0
-            for j in range(n):
-                unit += residual[row, np.uint64(k * n + j)] * pulses[i, j]
+            for j in range(np.uint64(n)):
+                unit += residual[row, np.uint64(k * n) + j] * pulses[i, j]
             total += unit * unit
         q2[i] = total
 

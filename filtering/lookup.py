@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._native import compiled, prefetch
+from ._native import compiled, frozen, prefetch
 from .kernels import AHEAD, CELL, SUB, Length
 
 
@@ -13,6 +13,19 @@ def _place(cell: int, sub: int, places: int) -> int:
     mixed = (np.uint64(cell) + np.uint64(sub) * np.uint64(0xD1342543DE82EF95)) * golden
     mixed = (mixed ^ (mixed >> half)) * golden
     return np.int64(((mixed >> half) * np.uint64(places)) >> half)  # type: ignore[return-value]
+
+
+def bucket_order(cell: np.ndarray, sub: np.ndarray) -> np.ndarray:
+    """Return the order of keys in which those that share a bucket are neighbours."""
+    return np.argsort(_places(frozen(cell), frozen(sub)))
+
+
+@compiled
+def _places(cell: np.ndarray, sub: np.ndarray) -> np.ndarray:
+    places = np.empty(len(cell), np.int64)
+    for i in range(len(cell)):
+        places[i] = _place(cell[i], sub[i], 1 << 30)
+    return places
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,6 +56,12 @@ class Sweep:
     @property
     def n_samples(self) -> int:
         return self.gates.shape[1] - kernels.OFC
+
+    def __getitem__(self, rows: np.ndarray) -> Sweep:
+        tables = {name: getattr(self, name) for name in ("gates", "residual", "cuts", "frames")}
+        return replace(
+            self, **{n: t.take(rows, axis=0) for n, t in tables.items() if t is not None}
+        )
 
     def zeros(self, cells: int) -> Arrays:
         """Return the sums of this many cells without events."""

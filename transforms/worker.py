@@ -8,12 +8,14 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..filtering.accumulator import Accumulator
+from ..filtering.lookup import bucket_order
 from ..filtering.sums import CellSums
 from ..schemas.errors import BadFileError
 from ..schemas.events import FAULTS, EventBatch, ReadOptions
@@ -36,6 +38,12 @@ class Task:
     step: Pass
     spill: Spill | None = None
     progress: Callable[[int], None] | None = None
+
+    @cached_property
+    def arranged(self) -> Pass:
+        """The same pass, with the cells of each bucket side by side in memory."""
+        order = bucket_order(self.step.keys.cell, self.step.keys.sub)
+        return Pass(self.step.keys[order], self.step.sweep[order], self.step.role)
 
 
 def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
@@ -153,7 +161,8 @@ class Worker:
             self._tally.tally.update(counts)
 
     def _new_accumulator(self) -> Accumulator:
-        step = self.task.step
+        with self._lock:
+            step = self.task.arranged
         met = 0
 
         def find_rows(cell: np.ndarray, sub: np.ndarray) -> np.ndarray:
