@@ -62,6 +62,13 @@ class Accumulator:
         self._amplitudes, self._q2 = np.zeros((2, chunk))
         self._pulses, self._no_sub = np.zeros((chunk, n)), np.zeros(chunk, np.int64)
 
+    @property
+    def full_size(self) -> int:
+        """About how many bytes this takes once it has met every cell of the sweep."""
+        each = 128 + sum(array.nbytes for array in self._sweep.zeros(1).values())
+        buckets = len(self._filled) * self._chunk * (16 + 4 * self._sweep.n_samples)
+        return len(self._sweep.gates) * each + buckets
+
     def expect(self, cell: np.ndarray, sub: np.ndarray) -> None:
         """Before any event, name the key of every row of the sweep, which spares `find_rows`."""
         self._grow(len(cell) + self._chunk)
@@ -197,8 +204,11 @@ class Accumulator:
             new[:, kernels.ROW] = self._find_rows(new[:, kernels.CELL], new[:, kernels.SUB])
 
     def _grow(self, capacity: int) -> None:
+        # Cells without a row have no sums, and rows of zeros cost nothing until they are copied.
+        summed = np.flatnonzero(self._ledger[: self._used, kernels.ROW] >= 0).max(initial=-1) + 1
         for name, array in self._arrays.items():
-            self._arrays[name] = _with_room(array[: self._used], capacity)
+            kept = array[: self._used if name == "faulty" else summed]
+            self._arrays[name] = _with_room(kept, capacity)
         self._ledger = _with_room(self._ledger[: self._used], capacity)
         self._table = np.zeros(1 << (4 * capacity).bit_length(), np.int32)
         slots = np.zeros(self._used + kernels.AHEAD, np.int64)

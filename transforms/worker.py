@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from collections import Counter, deque
@@ -113,6 +114,12 @@ class Worker:
     _accumulators: dict[int, Accumulator] = field(default_factory=dict)
     _tally: CellSums = field(default_factory=CellSums)
     _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def __post_init__(self) -> None:
+        # Each thread has sums of its own, which on many cores could outgrow the machine.
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        each = Accumulator(self.task.step.sweep, lambda cell, _: cell).full_size
+        self.threads = max(1, min(self.threads, memory // 2 // each))
 
     def add(self, elements: Sequence[Any]) -> None:
         share_out([self._read(element) for element in elements], self._sum, self.threads)
