@@ -148,8 +148,8 @@ def calibrate_scheduled(
     if not work.pieces:
         lines = [_nothing_new(ledger), "Wrote the result from the stored sums.", *summary.lines]
         return Summary(lines, summary.warnings)
-    news = f"Added {added['new_files']:,} new files with {added['new_rows']:,} rows."
-    lines = [f"{news} The result covers {len(ledger):,} files.", *summary.lines]
+    news = f"New files: {added['new_files']:,}, with {added['new_rows']:,} rows."
+    lines = [f"{news} Files in the result: {len(ledger):,}.", *summary.lines]
     return Summary(lines, summary.warnings, summary.status)
 
 
