@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtr, chdtri
@@ -43,14 +43,15 @@ class Noise:
 
 
 def _sweep(pedestal: np.ndarray, size: int, settings: Settings, **what: object) -> Sweep:
-    gates = make_gates(np.zeros((len(pedestal), size)), pedestal, -1.0)
-    if settings.saturation is not None:
-        gates[:, kernels.HIGH_RAIL] = settings.saturation
+    no_filter = np.zeros((len(pedestal), size))
+    gates = make_gates(no_filter, pedestal, -1.0, settings.sign, settings.saturation)
     return Sweep(gates, measure=kernels.BY_RANGE, **what)  # type: ignore[arg-type]
 
 
 def survey_sweep(size: int, settings: Settings) -> Sweep:
     """Return the first pass, of one row for all cells: their means and their records' ranges."""
+    if settings.sign < 0:  # Which rail the level is cannot be told without the pedestal.
+        settings = replace(settings, saturation=None)
     return _sweep(np.zeros(1), size, settings, edges=RANGE_EDGES, trend=True)
 
 

@@ -91,9 +91,10 @@ def _shape_hints(
         learned.verdicts[name][judged].mean() for name in ("amplitude_dependent", "chi2_restored")
     )
     if "pedestal" not in str(settings.fit):
-        # An offset lifts every event over the threshold and draws the shape from its prediction.
+        # An offset lifts every event over the threshold and draws the shape towards a flat one.
         change = np.median(abs(learned.shapes.psi[judged]).max(axis=1))
-        lifted = not counts["below_threshold"] and (change > 0.05 or dependent > 0.5)
+        flattened = change < 0.05 if settings.flat else change > 0.05
+        lifted = not counts["below_threshold"] and (flattened or dependent > 0.5)
         if lifted and not conditions.pedestal.any():
             return [
                 "The pedestal may not be subtracted: the conditions have none, and every event is "

@@ -7,12 +7,13 @@ import io
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ...schemas.errors import InputError, OfcalError
 from . import batch, preparing, streaming, viewing
+from .logs import hush_beam
 from .terminal import say
 
 app = typer.Typer(
@@ -46,10 +47,6 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _is_not_about_bigquery(record: Any) -> bool:
-    return "apitools not found" not in str(record.msg)
-
-
 @app.callback()
 def _root(
     context: typer.Context,
@@ -62,10 +59,7 @@ def _root(
     Exit status: 0 done; 1 failed, or compare found a difference; 2 bad usage or input; 3 results
     written, but no cell could be corrected; 130 interrupted.
     """
-    import logging
-
-    # Beam reports on import that it lacks a client for BigQuery, which ofcal never uses.
-    logging.getLogger().addFilter(_is_not_about_bigquery)
+    hush_beam()
     command = context.command.commands[context.invoked_subcommand]  # type: ignore[attr-defined]
     if context.obj and not any(parameter.name == "runner" for parameter in command.params):
         raise InputError(f"{command.name} runs no pipeline, so it takes no options after '--'.")

@@ -19,7 +19,7 @@ from .options import (
 from .terminal import finish
 
 
-@shared(*OUTPUT, "refine", "min_events", "saturation", *READING, *RUNNING)
+@shared(*OUTPUT, "refine", "min_events", "polarity", "saturation", *READING, *RUNNING)
 def noise(
     context: typer.Context,
     events: Annotated[list[str], EVENTS],

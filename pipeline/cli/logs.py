@@ -10,6 +10,15 @@ from contextlib import contextmanager
 from .terminal import say
 
 
+def hush_beam() -> None:
+    """Drop Beam's report, on import, that it lacks a client for BigQuery. ofcal never uses one."""
+    logging.getLogger().addFilter(_is_not_about_bigquery)
+
+
+def _is_not_about_bigquery(record: logging.LogRecord) -> bool:
+    return "apitools not found" not in str(record.msg)
+
+
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))

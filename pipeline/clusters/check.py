@@ -24,7 +24,7 @@ from ...schemas.errors import OfcalError
 from ...schemas.publish import MANIFEST, result_file
 from ...schemas.results import CONSTANTS, HISTOGRAMS
 from ...schemas.storage import open_file
-from .standalone import standalone_cluster
+from ..cli.logs import hush_beam
 
 TOLERANCE = 1e-10
 SIMULATION = ("--cells", "100", "--events", "25000", "--pileup", "0.02", "--noise-events", "0")
@@ -91,6 +91,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("engine", choices=("flink", "spark"))
     engine = parser.parse_args(arguments).engine
     logging.basicConfig(format="%(message)s", force=True)
+    hush_beam()
+    from .standalone import standalone_cluster
+
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     _say(f"Starting a standalone {engine.title()} cluster with two workers")
     try:

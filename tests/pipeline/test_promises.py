@@ -20,7 +20,8 @@ from ofcal.pipeline.watcher import Watch
 from ofcal.report import load_result
 
 NAMES = {
-    "filtering": "Filter Settings corrected_shape noise_covariance optimal_filter pileup_covariance",
+    "filtering": "Filter Settings corrected_shape noise_covariance optimal_filter "
+    "pileup_covariance",
     "schemas": "InputError OfcalError conditions_from_table read_conditions result_file",
     "transforms": "Calibrate Calibration ReadEvents",
     "report": "Cell Result load_result",
@@ -35,7 +36,7 @@ FLAGS = {
     "spread jitter empty pileup late bursts crosstalk saturation",
     "conditions": "output overwrite config n-samples period start phases derivative sigma "
     "autocorrelation pedestal pileup-noise gain",
-    "noise": f"{JOB} overwrite skip-bad-files refine min-events saturation",
+    "noise": f"{JOB} overwrite skip-bad-files refine min-events polarity saturation",
     "ofc": "conditions output overwrite config fit flat efficiency samples column pileup-noise",
     "calibrate": f"{JOB} {METHOD} overwrite skip-bad-files state",
     "watch": f"{JOB} {METHOD} state window allowed-lateness",

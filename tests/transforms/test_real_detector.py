@@ -319,6 +319,16 @@ def test_a_pedestal_that_was_not_subtracted_gets_a_hint():
     assert not calibrate(sim.events, sim.conditions(pedestal=None), fit="time,pedestal").warnings
 
 
+def test_a_flat_start_gets_the_pedestal_hint_only_when_there_is_one():
+    sim = Simulated(3, 2000, spectrum="gaussian")
+    subtracted = table_of(cell_id=sim.cell, samples=sim.samples - 1000)
+    lifted = table_of(cell_id=sim.cell, samples=sim.samples + 30_000.0)
+    conditions = sim.conditions(pedestal=None)
+    assert not calibrate(subtracted, conditions, flat=True).warnings
+    for events in (sim.events, lifted):
+        assert "may not be subtracted" in calibrate(events, conditions, flat=True).warnings[-1]
+
+
 @pytest.mark.parametrize("order", ["shuffled", "pulses first", "pulses last"])
 @pytest.mark.parametrize("spectrum", ["exponential", "gaussian"])
 def test_noise_is_measured_through_stray_pulses(order, spectrum):
@@ -337,6 +347,15 @@ def test_plain_noise_is_numpys_covariance_even_on_a_huge_pedestal():
     events = table_of(cell_id=sim.cell, samples=sim.samples + 1e8)
     table = measure_noise(events, refine=0).table
     assert_allclose(column(table, "covariance")[0], np.cov(sim.samples.T).ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize(("rail", "saturation"), [(0, 0), (0, 4095), (4095, 4095), (100, 100)])
+def test_noise_under_negative_polarity_leaves_out_only_records_at_a_rail(rail, saturation):
+    sim = Simulated(1, 500, empty=1)
+    sim.samples[:50, 2] = rail
+    table = measure_noise(sim.events, refine=0, polarity="negative", saturation=saturation).table
+    assert column(table, "n_used") == 450
+    assert_allclose(column(table, "covariance")[0], np.cov(sim.samples[50:].T).ravel())
 
 
 def test_noise_of_a_very_quiet_adc_keeps_its_rare_counts():
