@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -79,22 +80,21 @@ def _all_batches(
     source: pa.NativeFile, file: pq.ParquetFile, groups: range, columns: list[str], rows: int
 ) -> Iterator[pa.RecordBatch]:
     """Read row groups the quick way as far as they allow it, and from there on with Arrow."""
-    from .parquet_pages import UnusualError, quick_batches
-
     for group in groups:
         done = 0
-        try:
-            if file.metadata.row_group(group).num_rows < _QUICK_ROWS:
-                raise UnusualError
-            for data in quick_batches(source, file, group, leaves(file, columns), rows):
-                done += data.num_rows
-                yield data
-        except UnusualError:
-            for data in _batches(file, list(range(group, groups.stop)), columns, rows):
-                if done < data.num_rows:
-                    yield data.slice(done)
-                done = max(done - data.num_rows, 0)
-            return
+        if file.metadata.row_group(group).num_rows >= _QUICK_ROWS:
+            from .parquet_pages import UnusualError, quick_batches  # It loads numba.
+
+            with suppress(UnusualError):
+                for data in quick_batches(source, file, group, leaves(file, columns), rows):
+                    done += data.num_rows
+                    yield data
+                continue
+        for data in _batches(file, list(range(group, groups.stop)), columns, rows):
+            if done < data.num_rows:
+                yield data.slice(done)
+            done = max(done - data.num_rows, 0)
+        return
 
 
 def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> Survey:
