@@ -1,6 +1,8 @@
 """What the compiled kernels need from numba and LLVM."""
 
+import zlib
 from collections.abc import Callable
+from importlib.resources import files
 from typing import Any
 
 import numba
@@ -9,12 +11,17 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+# numba notices a change only in a kernel's own file, so these go into the name of its cache.
+_HOME, _SHARED = files(str(__package__)), ("_lanes.py", "_native.py", "kernels.py")
+_STAMP = zlib.crc32(b"".join(_HOME.joinpath(name).read_bytes() for name in _SHARED))
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, cache on disk and release the GIL.
 
     Sums may be reordered and fused, but NaN and infinity keep their meaning.
     """
+    function.__qualname__ += f"_{_STAMP:x}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -32,15 +39,6 @@ def frozen(array: np.ndarray) -> np.ndarray:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
-
-
-@intrinsic
-def _scratch(_: Any, tag: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        block = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), len(tag) + 1))
-        return builder.bitcast(block, ir.DoubleType().as_pointer())
-
-    return types.CPointer(types.float64)(tag), build
 
 
 @intrinsic
@@ -64,7 +62,5 @@ def _prefetch(_: Any, table: Any, row: Any, items: Any) -> Any:
     return types.void(table, types.int64, types.int64), build
 
 
-#: ``scratch(length(n))``: room for n + 1 doubles, which LLVM keeps in registers when n is small.
-scratch: Any = _scratch
 #: ``prefetch(table, row, items)``: start loading the first items of a row. Never faults.
 prefetch: Any = _prefetch

@@ -21,7 +21,7 @@ class Accumulator:
 
     A detector's constants and sums are far larger than a processor's cache, and events come in
     any order. So they are first dealt into buckets by a hash of their key, and a bucket is summed
-    when it is full: its few hundred cells then stay in the cache, which is four times as fast.
+    when it is full: its cells then stay in the cache, which is four times as fast.
 
     Parameters
     ----------
@@ -50,11 +50,10 @@ class Accumulator:
         if sweep.edges is not None:
             self._bin_lookup = bin_lookup(sweep.edges)
 
-        # Not a power of two, or all buckets would compete for the same lines of the cache.
-        self._chunk = chunk = max(2048, min(8192, 1 << (65_536 // n).bit_length() - 1)) + 8
-        self._filled = np.zeros(
-            min(1024, max(64, 1 << (cells * n * n // 16_000).bit_length())), int
-        )
+        # Large, since threads may wait for the GIL after each kernel. Not a power of two, or all
+        # buckets would compete for the same lines of the cache.
+        self._chunk = chunk = max(8192, min(32_768, 1 << (262_144 // n).bit_length() - 1)) + 8
+        self._filled = np.zeros(min(256, max(32, 1 << (cells * n * n // 64_000).bit_length())), int)
         self._buckets: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._slots, self._rows, self._events, self._bins = np.zeros(
             (4, chunk + kernels.AHEAD), np.int64

@@ -8,7 +8,8 @@ that it will need `AHEAD` events later; `slots` and `rows` have that many spare 
 
 import numpy as np
 
-from ._native import compiled, prefetch, scratch
+from ._lanes import add_to, extremes, last, load, store, total, with_zero
+from ._native import compiled, prefetch
 
 AHEAD = 12
 
@@ -42,7 +43,6 @@ def select(
     pedestal-subtracted samples and amplitudes.
     """
     n = len(size)
-    s = scratch(size)
     for i in range(len(samples)):
         prefetch(ledger, slots[i + AHEAD], 1)
         slot = np.uint64(slots[i])
@@ -54,16 +54,14 @@ def select(
         if rows[i] < 0:
             continue
         row, slot = np.uint64(rows[i]), np.uint64(slots[i])
-        low = high = samples[i, 0]
-        amplitude = 0.0
-        for j in range(n):
-            low, high = min(low, samples[i, j]), max(high, samples[i, j])
-            s[j] = sign * (samples[i, j] - gates[row, PEDESTAL])
-            amplitude += gates[row, OFC + j] * s[j]
+        raw = load(samples, i, 0, size)
+        low, high = extremes(raw)
+        s = sign * (raw - gates[row, PEDESTAL])
+        amplitude = total(load(gates, row, OFC, size) * s)
         if measure == BY_PEAK:
             amplitude = sign * ((high if sign > 0 else low) - gates[row, PEDESTAL])
         elif measure == BY_RANGE:
-            amplitude = np.float64(high) - np.float64(low)
+            amplitude = high - low
         if low == high:
             ledger[slot, CONSTANT] += 1
         if low <= gates[row, LOW_RAIL] or high >= gates[row, HIGH_RAIL]:
@@ -71,8 +69,7 @@ def select(
         elif amplitude > gates[row, THRESHOLD]:
             ledger[slot, SELECTED] += 1
             slots[kept], rows[kept], events[kept], amplitudes[kept] = slot, row, i, amplitude
-            for j in range(n):
-                pulses[kept, j] = s[j]
+            store(pulses, kept, 0, s)
             kept += np.uint64(1)
         elif amplitude < -gates[row, THRESHOLD]:
             ledger[slot, NEGATIVE] += 1
@@ -90,18 +87,14 @@ def quality_factors(
     q2: np.ndarray,
 ) -> None:
     """Set q2 = |residual·s|², each row of `residual` being an (ndf, N) matrix."""
-    # LLVM unrolls a loop of known length, and vectorises only one of unknown length.
-    n, ndf = len(size) if len(size) < 16 else pulses.shape[1], len(freedom)
+    n, ndf = len(size), len(freedom)
     for i in range(count):
         prefetch(residual, rows[i + AHEAD], ndf * n)
-        row = np.uint64(rows[i])
-        total = 0.0
+        s, squares = load(pulses, i, 0, size), 0.0
         for k in range(ndf):
-            unit = 0.0
-            for j in range(np.uint64(n)):
-                unit += residual[row, np.uint64(k * n) + j] * pulses[i, j]
-            total += unit * unit
-        q2[i] = total
+            unit = total(load(residual, rows[i], k * n, size) * s)
+            squares += unit * unit
+        q2[i] = squares
 
 
 @compiled
@@ -147,8 +140,7 @@ def reject(
         row, amplitude = rows[i], amplitudes[i]
         good = (q2[i] <= cuts[row, 0] + cuts[row, 1] * amplitude**2) & (amplitude <= cuts[row, 2])
         slots[kept], rows[kept], amplitudes[kept] = slots[i], row, amplitude
-        for j in range(len(size)):
-            pulses[kept, j] = pulses[i, j]
+        store(pulses, kept, 0, load(pulses, i, 0, size))
         kept += good
     return kept
 
@@ -173,20 +165,16 @@ def add_moments(
     """
     n, k = len(size), len(fitted)
     m, model = n + 1, 2 + (k - 1) * n
-    x = scratch(size)
+    wide = (*size, 0)
     for i in range(count):
         prefetch(frames, rows[i + AHEAD], model + k * m)
         prefetch(moments, slots[i + AHEAD], 5 + 3 * m)
         row, slot, amplitude = np.uint64(rows[i]), np.uint64(slots[i]), amplitudes[i]
-        for j in range(n):
-            x[j] = pulses[i, j] - amplitude * frames[row, model + j]
-        x[n] = 0.0
+        s = load(pulses, i, 0, size)
+        x = with_zero(s - amplitude * load(frames, row, model, size))
         for column in range(1, k):
-            value = 0.0
-            for j in range(n):
-                value += frames[row, np.uint64(2 + (column - 1) * n + j)] * pulses[i, j]
-            for j in range(m):
-                x[j] -= value * frames[row, np.uint64(model + column * m + j)]
+            value = total(load(frames, row, 2 + (column - 1) * n, size) * s)
+            x = x - value * load(frames, row, model + column * m, wide)
 
         inverse = 1 / amplitude
         weight, slope = 1.0, 0.0
@@ -199,18 +187,16 @@ def add_moments(
         moments[slot, 2] += weight * weight
         moments[slot, 3] += z * z
         moments[slot, 4] += slope
-        for j in range(m):
-            zx = z * x[j]
-            moments[slot, 5 + j] += zx
-            moments[slot, 5 + m + j] += zx * weight
-            moments[slot, 5 + 2 * m + j] += zx * zx
+        zx = z * x
+        add_to(moments, slot, 5, zx)
+        add_to(moments, slot, 5 + m, zx * weight)
+        add_to(moments, slot, 5 + 2 * m, zx * zx)
         if jitter.shape[1]:
             share = z * inverse
             jitter[slot, 0] += share
-            jitter[slot, 1] += (slope - share) * inverse * x[n]
-            jitter[slot, 2] += z * x[n]
-            for j in range(m):
-                jitter[slot, 3 + j] += share * x[n] * x[j]
+            jitter[slot, 1] += (slope - share) * inverse * last(x)
+            jitter[slot, 2] += z * last(x)
+            add_to(jitter, slot, 3, share * last(x) * x)
 
 
 @compiled
@@ -230,10 +216,9 @@ def add_trend(
         trend[slot, 0] += 1
         trend[slot, 1] += amplitude
         trend[slot, 2] += amplitude * amplitude
-        for j in range(n):
-            value = pulses[i, j]
-            trend[slot, 3 + j] += value
-            trend[slot, 3 + n + j] += amplitude * value
+        s = load(pulses, i, 0, size)
+        add_to(trend, slot, 3, s)
+        add_to(trend, slot, 3 + n, amplitude * s)
 
 
 @compiled
@@ -246,11 +231,10 @@ def add_products(
         prefetch(products, slots[i + AHEAD], 1 + n + n * n)
         slot = np.uint64(slots[i])
         products[slot, 0] += 1
+        s = load(pulses, i, 0, size)
+        add_to(products, slot, 1, s)
         for j in range(n):
-            value = pulses[i, j]
-            products[slot, 1 + j] += value
-            for other in range(n):
-                products[slot, np.uint64(1 + n + j * n + other)] += value * pulses[i, other]
+            add_to(products, slot, 1 + n + j * n, pulses[i, j] * s)
 
 
 @compiled

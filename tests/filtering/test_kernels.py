@@ -106,6 +106,30 @@ def test_kernels_equal_numpy(weighted, keep_time, sign):
         assert (got["tickets"] > 0).sum() == SAMPLE_SIZE
 
 
+@pytest.mark.parametrize(
+    ("n", "dtype", "pedestal"),
+    [(3, "u2", 40_000), (8, "i2", -20_000), (13, "f4", 0.25), (64, "i4", 2**30)],
+)
+def test_vectors_of_any_length_and_type(n, dtype, pedestal):
+    rng = np.random.default_rng(0)
+    shape = np.linspace(1, 0.2, n)[None]
+    ofc = optimal_filter(shape, np.eye(n), fit="amplitude")
+    raw = (pedestal + rng.uniform(0, 900, (500, 1)) * shape + rng.normal(0, 50, (500, n))).astype(
+        dtype
+    )
+    gates = make_gates(ofc.a, np.array([pedestal]), 100.0, saturation=pedestal + 800)
+    what = Sweep(gates, residual=ofc.residual, edges=Q2_EDGES, trend=True)
+    accumulator = Accumulator(what, lambda ids, _: ids)
+    accumulator.add(np.zeros(500, int), None, raw)
+    got = next(accumulator.blocks(1))[1].arrays
+
+    s = raw.astype(float) - pedestal
+    s = s[(s.max(axis=1) < 800) & (s @ ofc.a[0] > 100)]
+    a = s @ ofc.a[0]
+    assert_allclose(got["total"], ((s - a[:, None] * shape) ** 2).sum())
+    assert_allclose(got["trend"][0], [len(a), a.sum(), a @ a, *s.sum(axis=0), *a @ s])
+
+
 @pytest.mark.parametrize("measure", [kernels.BY_PEAK, kernels.BY_RANGE])
 def test_selection_without_a_filter(measure):
     cell, samples = events(2000)

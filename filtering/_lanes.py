@@ -1,0 +1,154 @@
+"""Short vectors for the kernels, held in the processor's vector registers.
+
+LLVM unrolls a loop over a few samples but does not vectorise it, so the kernels say what they mean
+with these. A vector is of doubles, and has ``-`` and ``*`` with another or with a number.
+No bounds are checked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_DOUBLE, _WORD = ir.DoubleType(), ir.IntType(32)
+_FLAGS = ("reassoc", "contract")
+
+
+class Lanes(types.Type):
+    """numba's type of a vector."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"Lanes({count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.count))
+
+
+def _address(context: Any, builder: Any, table: Any, arguments: Any, count: int) -> Any:
+    """Point at `count` items of a table, given the table, the row and the first column."""
+    if (table.ndim, table.layout) != (2, "C"):
+        raise TypeError(f"expected a C-contiguous matrix, not {table}")
+    array = context.make_array(table)(context, builder, arguments[0])
+    offset = builder.mul(arguments[1], builder.extract_value(array.shape, 1))
+    start = builder.gep(array.data, [builder.add(offset, arguments[2])])
+    kind = ir.VectorType(context.get_data_type(table.dtype), count)
+    return builder.bitcast(start, kind.as_pointer())
+
+
+def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """Pick lanes of a vector. Those past its end are zero."""
+    mask = ir.Constant(ir.VectorType(_WORD, len(lanes)), lanes)
+    return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
+
+
+@intrinsic
+def _load(_: Any, table: Any, row: Any, start: Any, size: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = builder.load(_address(context, builder, table, arguments, len(size)), align=1)
+        if isinstance(table.dtype, types.Integer):
+            convert = builder.uitofp if table.dtype in types.unsigned_domain else builder.sitofp
+        else:
+            convert = builder.fpext
+        return convert(vector, ir.VectorType(_DOUBLE, len(size)))
+
+    return Lanes(len(size))(table, types.int64, types.int64, size), build
+
+
+@intrinsic
+def _store(_: Any, table: Any, row: Any, start: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _address(context, builder, table, arguments, vector.count), 1)
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64, types.int64, vector), build
+
+
+@intrinsic
+def _add_to(_: Any, table: Any, row: Any, start: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        at = _address(context, builder, table, arguments, vector.count)
+        builder.store(builder.fadd(builder.load(at, align=1), arguments[3], flags=_FLAGS), at, 1)
+        return context.get_dummy_value()
+
+    return types.void(table, types.int64, types.int64, vector), build
+
+
+@intrinsic
+def _total(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLE, [_DOUBLE, arguments[0].type])
+        name = f"llvm.vector.reduce.fadd.v{vector.count}f64"
+        add = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(add, [_DOUBLE(-0.0), arguments[0]], fastmath=_FLAGS)
+
+    return types.float64(vector), build
+
+
+@intrinsic
+def _extremes(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, both = ir.FunctionType(_DOUBLE, [arguments[0].type]), []
+        for name in ("fmin", "fmax"):
+            name = f"llvm.vector.reduce.{name}.v{vector.count}f64"
+            reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+            both.append(builder.call(reduce, arguments, fastmath=("nnan", "nsz")))
+        return context.make_tuple(builder, signature.return_type, both)
+
+    return types.UniTuple(types.float64, 2)(vector), build
+
+
+@intrinsic
+def _with_zero(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffled(builder, arguments[0], list(range(vector.count + 1)))
+
+    return Lanes(vector.count + 1)(vector), build
+
+
+@intrinsic
+def _last(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(arguments[0], _WORD(vector.count - 1))
+
+    return types.float64(vector), build
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def _(_context: Any) -> Any:
+        return lambda left, right: next((k for k in (left, right) if isinstance(k, Lanes)), None)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        count = signature.return_type.count
+        both = (_spread(builder, a, count) if a.type == _DOUBLE else a for a in arguments)
+        return getattr(builder, instruction)(*both, flags=_FLAGS)
+
+    for kinds in ((Lanes, Lanes), (Lanes, types.float64), (types.float64, Lanes)):
+        lower_builtin(symbol, *kinds)(build)
+
+
+def _spread(builder: Any, number: Any, count: int) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(_DOUBLE, 1), None), number, _WORD(0))
+    return _shuffled(builder, one, [0] * count)
+
+
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+#: ``load(table, row, start, length(n))``: n items of a row, as doubles.
+load: Any = _load
+#: ``store(table, row, start, vector)`` and ``add_to(...)``, for a table of doubles.
+store: Any = _store
+add_to: Any = _add_to
+#: The sum of a vector's lanes, the vector with a zero after it, and its last lane.
+total: Any = _total
+with_zero: Any = _with_zero
+last: Any = _last
+#: The lowest and the highest lane of a vector without NaN.
+extremes: Any = _extremes
