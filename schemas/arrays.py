@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -151,10 +152,21 @@ class Lists:
     """
 
     values: pa.Array
-    starts: np.ndarray
+    stored_starts: np.ndarray | None
     lengths: np.ndarray
     null: np.ndarray | None
     width: int | None
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Fixed-size lists store none, and seldom need them."""
+        if self.stored_starts is not None:
+            return self.stored_starts
+        return np.arange(len(self.lengths)) * (len(self.values) // len(self.lengths))
+
+    def all_have(self, length: int) -> bool:
+        repeated = self.lengths.strides == (0,)
+        return bool((self.lengths[: 1 if repeated else None] == length).all())
 
     @classmethod
     def of(cls, array: pa.Array) -> Lists:
@@ -165,7 +177,7 @@ class Lists:
         if types.is_fixed_size_list(kind):
             size = kind.list_size
             values = array.values.slice(array.offset * size, n * size)
-            starts, lengths = np.arange(n) * size, np.broadcast_to(size, n)
+            starts, lengths = None, np.broadcast_to(size, n)
         elif types.is_list_view(kind) or types.is_large_list_view(kind):
             values, size = array.values, None
             starts, lengths = view(array.offsets), view(array.sizes)

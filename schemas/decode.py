@@ -190,19 +190,19 @@ def _records(column: pa.Array, filled: pa.Array | None) -> Lists:
         return lists
     part = key_columns.whole_numbers(filled, "n_samples", "a number of samples")
     lengths = np.where(part.values > 0, np.minimum(part.values, lists.lengths), lists.lengths)
-    return Lists(lists.values, lists.starts, lengths, lists.null, lists.width)
+    return Lists(lists.values, lists.stored_starts, lengths, lists.null, lists.width)
 
 
 def _from_lists(lists: Lists, length: int, wanted: range) -> tuple[np.ndarray, np.ndarray | None]:
     values = numeric(lists.values, "samples")
     flat, holes, n = view(values), nulls(values), len(lists.lengths)
-    dtype, good = _sample_type(flat.dtype), lists.lengths == length
-    if lists.width and good.all():
+    dtype = _sample_type(flat.dtype)
+    if lists.width and lists.all_have(length):
         part = np.s_[:, wanted.start : wanted.stop : wanted.step]
         samples = np.ascontiguousarray(flat.reshape(n, lists.width)[part], dtype)
         empty = None if holes is None else any_in_row(holes.reshape(n, lists.width)[part])
         return samples, _mark(None, empty, NULL_SAMPLES)
-    fault = _mark(None, lists.null, NULL_SAMPLES)
+    fault, good = _mark(None, lists.null, NULL_SAMPLES), lists.lengths == length
     fault = _mark(fault, ~good, WRONG_LENGTH)
     if not good.any():
         return np.zeros((n, len(wanted)), dtype), fault

@@ -161,7 +161,7 @@ def look_up(data: np.ndarray, dictionary: np.ndarray, out: np.ndarray) -> bool:
     if not (len(data) and len(dictionary) and data[0] <= 32):
         return False
     width, last = np.int64(data[0]), np.uint64(len(dictionary) - 1)
-    mask, highest = np.uint64((1 << width) - 1), np.uint64(0)
+    mask, step = np.uint64((1 << width) - 1), np.uint64(width)
     at, done = 1, 0
     while done < len(out):
         header, at = _varint(data, at)
@@ -171,34 +171,32 @@ def look_up(data: np.ndarray, dictionary: np.ndarray, out: np.ndarray) -> bool:
         size = (header >> 1) * width if header & 1 else (width + 7) // 8
         if at + size > len(data):
             return False
-        part = out[done : done + run]
         if not header & 1:
             index = _slow_word(data, at, size)
-            highest = max(highest, index)
-            part[:] = dictionary[min(index, last)]
-        elif at + size + 8 <= len(data):
-            # Four indices of up to 14 bits lie within one word.
-            together = run & ~3 if width <= 14 else 0
-            for i in range(np.uint64(0), np.uint64(together), np.uint64(4)):
-                bit = np.int64(i) * width
-                word = _word(data, at + (bit >> 3)) >> np.uint64(bit & 7)
-                for j in range(4):
-                    index = (word >> np.uint64(j * width)) & mask
-                    highest = max(highest, index)
-                    part[i + np.uint64(j)] = dictionary[min(index, last)]
-            for i in range(np.uint64(together), np.uint64(run)):
-                bit = np.int64(i) * width
-                index = (_word(data, at + (bit >> 3)) >> np.uint64(bit & 7)) & mask
-                highest = max(highest, index)
-                part[i] = dictionary[min(index, last)]
+            if index > last:
+                return False
+            for i in range(np.uint64(done), np.uint64(done + run)):
+                out[i] = dictionary[index]
         else:
-            for i in range(run):
-                bit = i * width
-                index = (_slow_word(data, at + (bit >> 3), 5) >> np.uint64(bit & 7)) & mask
-                highest = max(highest, index)
-                part[i] = dictionary[min(index, last)]
+            # Four indices of up to 16 bits lie within one word, which may reach past the run.
+            roomy = at + size + 8 <= len(data)
+            together = run & ~3 if roomy and width <= 16 else 0
+            for i in range(0, together, 4):
+                word = _word(data, at + (i * width >> 3)) >> np.uint64(i * width & 7)
+                for j in range(4):
+                    if word & mask > last:
+                        return False
+                    out[np.uint64(done + i + j)] = dictionary[word & mask]
+                    word >>= step
+            for i in range(together, run):
+                byte = at + (i * width >> 3)
+                word = _word(data, byte) if roomy else _slow_word(data, byte, 5)
+                index = (word >> np.uint64(i * width & 7)) & mask
+                if index > last:
+                    return False
+                out[np.uint64(done + i)] = dictionary[index]
         at, done = at + size, done + run
-    return bool(highest <= last and at == len(data))
+    return at == len(data)
 
 
 @_compiled
