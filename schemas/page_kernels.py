@@ -156,6 +156,26 @@ def follow_lists(data: np.ndarray, count: int, length: int, phase: int) -> int:
 
 
 @partial(_compiled, nogil=True)
+def read_page(
+    repetition: np.ndarray,
+    definition: np.ndarray,
+    indices: np.ndarray,
+    level: int,
+    length: int,
+    phase: int,
+    count: int,
+    dictionary: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Check a page's levels, and look up its indices if `out` has room. See `follow_lists`."""
+    if level and not levels_are(definition, count, level):
+        return -1
+    if len(out) and not look_up(indices, dictionary, out):
+        return -1
+    return follow_lists(repetition, count, length, phase) if length > 1 else 0
+
+
+@_compiled
 def look_up(data: np.ndarray, dictionary: np.ndarray, out: np.ndarray) -> bool:
     """Fill `out` from run-length and bit-packed indices into a dictionary. Return success."""
     if not (len(data) and len(dictionary) and data[0] <= 32):

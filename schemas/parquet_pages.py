@@ -119,8 +119,8 @@ class _Column:
     def _next_page(self, free: np.ndarray) -> np.ndarray:
         """Return the values of the next page, in `free` if that suits; none for the dictionary."""
         header = kernels.read_header(self._peek(_HEADER_BYTES), self._fields)
-        fields = self._fields.tolist()
-        kind, size, stored, crc = fields[0][1:5]
+        fields = self._fields
+        kind, size, stored, crc = fields[0, 1:5].tolist()
         _require(header > 0 and 0 <= stored <= _LARGEST_PAGE and 0 <= size <= _LARGEST_PAGE)
         self._at += header
         page = self._peek(stored)
@@ -128,17 +128,18 @@ class _Column:
         _require(len(page) == stored and (crc == ABSENT or zlib.crc32(page.data) == crc % 2**32))
 
         if kind == _DICTIONARY:
-            count, encoding = fields[_DICTIONARY_HEADER][1:3]
+            count, encoding = fields[_DICTIONARY_HEADER, 1:3].tolist()
             _require(encoding in (_PLAIN, _INDICES[0]) and not len(self._dictionary))
             self._dictionary = self._plain(self._unpacked(page, size), count).astype(self._dtype)
             return self._dictionary[:0]
         if kind == _DATA:
-            count, encoding, *level_encodings = fields[_DATA_HEADER][1:5]
+            count, encoding, *level_encodings = fields[_DATA_HEADER, 1:5].tolist()
             data = self._unpacked(page, size)
             repetition, data = _levels(data, self._is_list, level_encodings[1])
             definition, data = _levels(data, self._level > 0, level_encodings[0])
         else:
-            count, _, _, encoding, defining, repeating, packed = fields[_DATA_V2_HEADER][1:8]
+            count, _, _, encoding = fields[_DATA_V2_HEADER, 1:5].tolist()
+            defining, repeating, packed = fields[_DATA_V2_HEADER, 5:8].tolist()
             levels = repeating + defining
             _require(
                 kind == _DATA_V2 and min(repeating, defining) >= 0 and levels <= min(size, stored)
@@ -148,15 +149,15 @@ class _Column:
 
         _require(0 <= count <= min(self._unread, _LARGEST_PAGE))
         self._unread -= count
-        _require(not self._level or kernels.levels_are(definition, count, self._level))
-        if self._is_list:
-            self._phase = kernels.follow_lists(repetition, count, self._length, self._phase)
-            _require(self._phase >= 0)
-        if encoding == _PLAIN:
-            return self._plain(data, count)
-        values = free[:count] if count <= len(free) else np.empty(count, self._dtype)
-        _require(encoding in _INDICES and kernels.look_up(data, self._dictionary, values))
-        return values
+        _require(encoding == _PLAIN or encoding in _INDICES)
+        wanted = 0 if encoding == _PLAIN else count
+        values = free[:wanted] if wanted <= len(free) else np.empty(wanted, self._dtype)
+        lists = (self._level, self._length, self._phase, count)
+        self._phase = kernels.read_page(
+            repetition, definition, data, *lists, self._dictionary, values
+        )
+        _require(self._phase >= 0)
+        return self._plain(data, count) if encoding == _PLAIN else values
 
     def _unpacked(self, page: np.ndarray, size: int, packed: bool = True) -> np.ndarray:
         if not (self._codec and packed):
@@ -175,9 +176,7 @@ class _Column:
 
 
 def _bytes(buffer: bytes | pa.Buffer) -> np.ndarray:
-    data = np.frombuffer(buffer, np.uint8)
-    data.flags.writeable = False
-    return data
+    return np.frombuffer(memoryview(buffer).toreadonly(), np.uint8)
 
 
 def _levels(data: np.ndarray, present: bool, encoding: int) -> tuple[np.ndarray, np.ndarray]:

@@ -79,6 +79,14 @@ def test_regular_files_are_read_quickly_and_rightly(
     assert quickly(written(table, **options)) == table.to_pydict()
 
 
+@pytest.mark.parametrize("width", range(1, 19))
+def test_indices_of_every_width(width):
+    values = np.random.default_rng(0).permutation(np.arange((2**width + 6) // 5 * 5) % 2**width)
+    lists = pa.FixedSizeListArray.from_arrays(values.astype(np.int32), 5).cast(pa.list_(pa.int32()))
+    table = pa.table({"cell_id": np.arange(len(lists)), "samples": lists})
+    assert quickly(written(table, dictionary_pagesize_limit=1 << 22), 50_000) == table.to_pydict()
+
+
 def test_files_of_other_writers(tmp_path):
     table = events(30_000)
     pl.from_arrow(table).write_parquet(tmp_path / "polars")
