@@ -1,8 +1,10 @@
 """Loading Beam and numba, which is most of the time of a small job."""
 
+import ctypes
 import functools
 import gc
 import sys
+from contextlib import suppress
 from importlib import import_module
 
 
@@ -14,9 +16,18 @@ class _HideUnused:
             raise ModuleNotFoundError(name=name)
 
 
+def _reuse_memory() -> None:
+    """Stop glibc from giving each batch's arrays back to the system and faulting them in again."""
+    trim_threshold, mmap_threshold = -1, -3  # From malloc.h.
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").mallopt(trim_threshold, 32 << 20)
+        ctypes.CDLL("libc.so.6").mallopt(mmap_threshold, 6 << 20)
+
+
 @functools.cache
 def load_engine() -> None:
     """Import what a pipeline needs, without the garbage collector searching it again and again."""
+    _reuse_memory()
     gc.disable()
     sys.meta_path.insert(0, hider := _HideUnused())
     try:
