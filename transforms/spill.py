@@ -19,7 +19,7 @@ from ..schemas.events import EventBatch
 DISK_BYTES, MEMORY_BYTES = 16 << 30, 256 << 20
 #: Keeping events is given up if decoding yields them faster than this, in bytes a second.
 #: Some machines write no more than a few times that, even into the page cache.
-WORTHWHILE_SPEED = 100e6
+WORTHWHILE_SPEED = 200e6
 _CHUNK_BYTES = 4 << 20
 
 _Arrays = tuple[np.ndarray, np.ndarray | None, np.ndarray]
