@@ -21,7 +21,7 @@ import numpy as np
 import pyarrow.parquet as pq
 from datasets import LAR_CELLS, Dataset
 
-from ofcal.schemas.results import matrix
+from ofcal.schemas.results.files import matrix
 
 PEERS = Path(__file__).with_name("peers.py")
 OFCAL = Path(sys.executable).with_name("ofcal")

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ofcal.filtering.simulation import Detector, Scenario
-from ofcal.schemas.results import list_column
+from ofcal.schemas.results.files import list_column
 
 LAR_CELLS = 182_468
 

@@ -31,14 +31,14 @@ import pyarrow.parquet as pq
 
 from ofcal.filtering.simulation import Detector, Scenario
 from ofcal.pipeline.cli import run
-from ofcal.schemas.results import list_column, matrix
-from ofcal.schemas.windows import window_name
+from ofcal.schemas.results.files import list_column, matrix
+from ofcal.schemas.results.watch_folder import window_name
 
 CELLS, EVENTS, EPOCH = 20, 120, 1_704_067_200
 
 # Jobs are forked from a process that has done the imports, so that kills fall into the work.
 JOBS = multiprocessing.get_context("forkserver")
-JOBS.set_forkserver_preload(["ofcal.pipeline.scheduled", "ofcal.pipeline.watch"])
+JOBS.set_forkserver_preload(["ofcal.pipeline.jobs.scheduled", "ofcal.pipeline.jobs.watch"])
 
 
 def job(words: list[str], log: Path) -> None:

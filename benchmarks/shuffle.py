@@ -16,15 +16,16 @@ import apache_beam as beam
 
 from ofcal.filtering import Settings
 from ofcal.filtering.simulation import Scenario
-from ofcal.filtering.sums import CellSums
-from ofcal.pipeline.calibrate import calibrate
+from ofcal.filtering.sums.cell_sums import CellSums
 from ofcal.pipeline.clusters.flink_rest import rest
 from ofcal.pipeline.clusters.standalone import standalone_cluster
 from ofcal.pipeline.inputs import Inputs, fitted_to
-from ofcal.pipeline.passes import Execution
-from ofcal.pipeline.simulate import Size, simulate
-from ofcal.transforms.procedure import Pass, calibration, drive
-from ofcal.transforms.worker import Task, Worker
+from ofcal.pipeline.jobs.calibrate import calibrate
+from ofcal.pipeline.jobs.simulate import Size, simulate
+from ofcal.pipeline.running.passes import Execution
+from ofcal.transforms.bundle.worker import Task, Worker
+from ofcal.transforms.procedures.calibration import calibration
+from ofcal.transforms.procedures.passes import Pass, drive
 
 
 def one_bundle(inputs: Inputs) -> None:

@@ -23,8 +23,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ofcal.filtering.simulation import Detector, Scenario
-from ofcal.schemas.results import list_column
-from ofcal.schemas.windows import list_windows, window_names
+from ofcal.schemas.results.files import list_column
+from ofcal.schemas.results.watch_folder import list_windows, window_names
 
 OFCAL = [sys.executable, "-m", "ofcal.pipeline"]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .fit import Fit
 from .ofc import Filter, noise_level, noise_within_record, optimal_filter
 
 #: The baseline wanders if σ is this many times the noise within a record.
@@ -29,8 +30,6 @@ class Cells:
         (n,): `Outcome.OK`, or why the cell is not to be calibrated.
     pool
         (n,): cells with the same number may share a correction; −1 for none.
-    fit
-        One of `ofc.FITS`.
     """
 
     shape: np.ndarray
@@ -39,7 +38,7 @@ class Cells:
     pedestal: np.ndarray
     outcome: np.ndarray
     pool: np.ndarray
-    fit: str
+    fit: Fit
 
     def __len__(self) -> int:
         return len(self.shape)
@@ -55,7 +54,7 @@ class Cells:
     @property
     def threshold_unit(self) -> np.ndarray:
         """The σ of the threshold. A baseline that wanders is no noise to a fit of the pedestal."""
-        if "pedestal" not in self.fit:
+        if not self.fit.pedestal:
             return self.sigma
         return np.minimum(self.sigma, WANDERING * noise_within_record(self.covariance))
 

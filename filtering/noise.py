@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtr, chdtri
 
-from . import kernels
+from .compiled import kernels
 from .ofc import noise_level, whitener
-from .refinement import Request
+from .quality.verdicts import quantile_of
 from .settings import Settings
 from .status import Outcome
-from .sums import Arrays
-from .sweep import COUNTS, Sweep, make_gates
-from .verdicts import quantile_of
+from .sums.cell_sums import Arrays
+from .sums.columns import Counts, Products, Trend
+from .sums.request import Request, SumRequest, selection_table
+from .sums.steps import CutOutliers, FillHistogram, MeasureQ2, Step, SumProducts, SumTrend
 
 #: Half-octave bins for a record's range, wide enough for volts and for 32-bit counts.
 RANGE_EDGES = np.append(0, 2 ** np.arange(-40, 32.5, 0.5))
@@ -42,23 +43,24 @@ class Noise:
         return np.column_stack(lags) / lags[0][:, None]
 
 
-def _sweep(pedestal: np.ndarray, size: int, settings: Settings, **what: object) -> Sweep:
+def _request(pedestal: np.ndarray, size: int, settings: Settings, *steps: Step) -> SumRequest:
     no_filter = np.zeros((len(pedestal), size))
-    gates = make_gates(no_filter, pedestal, -1.0, settings.sign, settings.saturation)
-    return Sweep(gates, measure=kernels.BY_RANGE, **what)  # type: ignore[arg-type]
+    selection = selection_table(no_filter, pedestal, -1.0, settings.sign, settings.saturation)
+    return SumRequest(selection, steps, measure=kernels.BY_RANGE)
 
 
-def survey_sweep(size: int, settings: Settings) -> Sweep:
+def first_request(size: int, settings: Settings) -> SumRequest:
     """Return the first pass, of one row for all cells: their means and their records' ranges."""
     if settings.sign < 0:  # Which rail the level is cannot be told without the pedestal.
         settings = replace(settings, saturation=None)
-    return _sweep(np.zeros(1), size, settings, edges=RANGE_EDGES, trend=True)
+    ranges = FillHistogram(RANGE_EDGES, of_amplitude=True)
+    return _request(np.zeros(1), size, settings, ranges, SumTrend())
 
 
 def measure_noise(
-    survey: Arrays, kind: np.ndarray, settings: Settings
+    first: Arrays, kind: np.ndarray, settings: Settings
 ) -> Generator[Request, Arrays, Noise]:
-    """Carry on from `survey_sweep`, asking for passes as `calibration.learn` does.
+    """Carry on from `first_request`, asking for passes as `calibration.learn` does.
 
     The first cut is on a record's range, against the cell's median range, which needs no
     pedestal and which pulses cannot inflate. Later ones are on χ² under the latest covariance.
@@ -68,23 +70,24 @@ def measure_noise(
     kind
         Cells with the same number should have similar noise.
     """
-    records = survey["counts"][:, COUNTS.index("selected")]
-    n, size = len(records), (survey["trend"].shape[1] - 3) // 2
-    pedestal = survey["trend"][:, 3 : 3 + size].mean(axis=1) / np.maximum(records, 1)
+    counts, total = Counts.of(first["counts"]), Trend.of(first["trend"]).s
+    records, (n, size) = counts.selected, total.shape
+    pedestal = total.mean(axis=1) / np.maximum(records, 1)
     covariance, pattern, used = np.zeros((n, size, size)), np.zeros((n, size)), np.zeros(n)
     cuts = np.tile([np.inf, 0, np.inf], (n, 1))
     if settings.refine:
         # Most records of a very quiet ADC are constant, and the others still differ by counts.
-        median = quantile_of(survey["histogram"], RANGE_EDGES, 0.5)
+        median = quantile_of(first["histogram"], RANGE_EDGES, 0.5)
         cuts[:, 2] = np.where(median < RANGE_EDGES[1], 3, 3.5 * median)
 
     rows, residual, truncation = np.flatnonzero(records), None, 1.0
     for turn in range(max(settings.refine, 1)):
         if not len(rows):
             break
-        what = {"residual": residual, "cuts": cuts[rows], "products": True}
-        sums = yield rows, _sweep(pedestal[rows], size, settings, **what)
-        count, mean, measured = _mean_and_covariance(sums["products"], size)
+        measure = () if residual is None else (MeasureQ2(residual),)
+        steps = (*measure, CutOutliers(cuts[rows]), SumProducts())
+        sums = yield rows, _request(pedestal[rows], size, settings, *steps)
+        count, mean, measured = _mean_and_covariance(Products.of(sums["products"]))
         changed = count != used[rows]
         # A pass that rejects nothing has measured the plain covariance, and needs no correction.
         covariance[rows] = measured / np.where(count < records[rows], truncation, 1)[:, None, None]
@@ -93,7 +96,7 @@ def measure_noise(
 
         settled = (turn > 0) & (~changed | (count == records[rows]))
         # Below half a count of noise, and with few records, χ² does not describe the tails.
-        quiet = survey["counts"][rows, COUNTS.index("constant")] > 0.2 * records[rows]
+        quiet = counts.constant[rows] > 0.2 * records[rows]
         rows = rows[~settled & ~quiet & (count > 3 * size)]
         residual, definite = whitener(
             covariance[rows] + pattern[rows, :, None] * pattern[rows, None]
@@ -102,33 +105,30 @@ def measure_noise(
         cuts[rows] = [chdtri(size, LOSS), 0, np.inf]
         truncation = chdtr(size + 2, chdtri(size, LOSS)) / (1 - LOSS)
 
-    outcome = _decide(survey, covariance, used, pedestal, kind, settings)
+    outcome = _decide(first, covariance, used, pedestal, kind, settings)
     covariance[~np.isin(outcome, (Outcome.OK, Outcome.NOISY))] = np.nan
     return Noise(
         outcome, np.where(records > 0, pedestal, np.nan), covariance, used.astype(np.int64)
     )
 
 
-def _mean_and_covariance(products: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    count = products[:, 0]
-    mean = products[:, 1 : 1 + size] / np.maximum(count, 1)[:, None]
-    second = products[:, 1 + size :].reshape(-1, size, size)
+def _mean_and_covariance(products: Products) -> tuple[np.ndarray, ...]:
+    count, first, second = products
+    mean = first / np.maximum(count, 1)[:, None]
     central = second - count[:, None, None] * mean[:, :, None] * mean[:, None]
     return count, mean, central / np.maximum(count - 1, 1)[:, None, None]
 
 
 def _decide(
-    survey: Arrays,
+    first: Arrays,
     covariance: np.ndarray,
     used: np.ndarray,
     pedestal: np.ndarray,
     kind: np.ndarray,
     settings: Settings,
 ) -> np.ndarray:
-    events, saturated, constant = (
-        survey["counts"][:, COUNTS.index(name)] for name in ("events", "saturated", "constant")
-    )
-    records = events - survey["faulty"]
+    events, _, saturated, constant, _ = Counts.of(first["counts"])
+    records = events - first["faulty"]
     never_changes = (constant == records) & (records >= 20)
     cases = [
         (never_changes & (abs(pedestal) < 1e-9) & (saturated == 0), Outcome.DEAD),

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from ._native import compiled, frozen
-
-FITS = ("amplitude", "time", "pedestal", "time,pedestal")
+from .compiled.jit import frozen
+from .compiled.solve import solve_filters
+from .fit import Fit
 
 #: Why a cell has no filter, indexed by `Filter.problem`.
 PROBLEMS = (
@@ -20,13 +20,6 @@ PROBLEMS = (
     "the shape is zero, missing or not finite",
     "the derivative is missing, or it or the pedestal cannot be told from the shape",
 )
-
-
-def fitted_columns(fit: str) -> int:
-    """Return how many quantities a fit determines, the amplitude included."""
-    if fit not in FITS:
-        raise ValueError(f"fit must be one of {', '.join(map(repr, FITS))}, not {fit!r}")
-    return 1 + ("time" in fit) + ("pedestal" in fit)
 
 
 def noise_covariance(sigma: ArrayLike, autocorrelation: ArrayLike) -> np.ndarray:
@@ -93,12 +86,12 @@ class Filter:
     @property
     def b(self) -> np.ndarray | None:
         """The time OFCs, if the time is fitted."""
-        return self.weights[..., 1, :] if "time" in self.fit else None
+        return self.weights[..., 1, :] if Fit.of(self.fit).time else None
 
     @property
     def c(self) -> np.ndarray | None:
         """The pedestal OFCs, if the pedestal is fitted."""
-        return self.weights[..., -1, :] if "pedestal" in self.fit else None
+        return self.weights[..., -1, :] if Fit.of(self.fit).pedestal else None
 
     @property
     def ndf(self) -> int:
@@ -115,7 +108,7 @@ class Filter:
         return Filter(self.fit, *(part[cells] for part in parts))
 
     def amplitude(self, samples: ArrayLike) -> np.ndarray:
-        """Return Ã = a·s."""
+        """Return Ã = a·s. Compiled: `kernels.select`."""
         return np.vecdot(self.a, samples)
 
     def time(self, samples: ArrayLike) -> np.ndarray:
@@ -130,7 +123,7 @@ class Filter:
         return s - apply(self.columns.swapaxes(-1, -2), apply(self.weights, s))
 
     def quality_factor(self, samples: ArrayLike) -> np.ndarray:
-        """Return Q² = xᵀC⁻¹x."""
+        """Return Q² = xᵀC⁻¹x. Compiled: `kernels.quality_factors`."""
         unit = apply(self.residual, np.asarray(samples, float))
         return np.vecdot(unit, unit)
 
@@ -139,7 +132,7 @@ class Filter:
         return chdtrc(self.ndf, q2)
 
     def pseudo_residuals(self, samples: ArrayLike) -> np.ndarray:
-        """Return y = (s − Ã·g)/Ã, less the fitted pedestal where there is one."""
+        """Return y = (s − Ã·g)/Ã, less any fitted pedestal. Compiled: `kernels.add_moments`."""
         s = np.asarray(samples, float)
         pulse = s if self.c is None else s - np.vecdot(self.c, s)[..., None]
         return pulse / self.amplitude(s)[..., None] - self.columns[..., 0, :]
@@ -159,9 +152,9 @@ def optimal_filter(
     shape: ArrayLike,
     covariance: ArrayLike,
     derivative: ArrayLike | None = None,
-    fit: str | None = None,
+    fit: str | Fit | None = None,
 ) -> Filter:
-    """Solve W = (GᵀC⁻¹G)⁻¹GᵀC⁻¹ for one cell or many.
+    """Solve W = (GᵀC⁻¹G)⁻¹GᵀC⁻¹ for one cell or many. Compiled: `compiled.solve`.
 
     Parameters
     ----------
@@ -170,15 +163,15 @@ def optimal_filter(
     covariance
         C in ADC², (..., N, N).
     fit
-        One of `FITS`. The default is ``time`` with a derivative and ``amplitude`` without.
+        One of `fit.FITS`. The default is ``time`` with a derivative and ``amplitude`` without.
 
     Returns
     -------
     Filter
         A cell that cannot be solved gets NaN and a `Filter.problem`; the others are untouched.
     """
-    fit = fit or ("amplitude" if derivative is None else "time")
-    k = fitted_columns(fit)
+    fit = Fit.of(fit) if fit else Fit(time=derivative is not None)
+    k = fit.count
     g, c = np.asarray(shape, float), np.asarray(covariance, float)
     n = g.shape[-1]
     if c.shape[-2:] != (n, n):
@@ -188,14 +181,16 @@ def optimal_filter(
     cells = np.broadcast_shapes(g.shape[:-1], c.shape[:-2])
     columns = np.ones((*cells, k, n))
     columns[..., 0, :] = g
-    if "time" in fit:
+    if fit.time:
         if derivative is None:
             raise ValueError("a time fit needs the derivative of the shape")
         columns[..., 1, :] = np.negative(derivative)
     c = np.broadcast_to(c, (*cells, n, n))
-    weights, residual, problem = _solve(columns.reshape(-1, k, n), frozen(c.reshape(-1, n, n)))
+    weights, residual, problem = solve_filters(
+        columns.reshape(-1, k, n), frozen(c.reshape(-1, n, n))
+    )
     return Filter(
-        fit,
+        str(fit),
         c,
         columns,
         weights.reshape(*cells, k, n),
@@ -207,89 +202,5 @@ def optimal_filter(
 def whitener(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return L⁻¹ (n, N, N) of covariances C = LLᵀ, and which of them are positive definite."""
     n, size, _ = covariance.shape
-    _, residual, problem = _solve(np.empty((n, 0, size)), frozen(covariance))
+    _, residual, problem = solve_filters(np.empty((n, 0, size)), frozen(covariance))
     return residual, problem == 0
-
-
-@compiled
-def _solve(columns: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Whiten [G | I] with the Cholesky factor of C, then triangulate G by reflections.
-
-    The first K rows of the result are then [T | T·W], and the others [0 | residual].
-    """
-    cells, k, n = columns.shape
-    weights, residual = np.empty((cells, k, n)), np.empty((cells, n - k, n))
-    problem = np.zeros(cells, np.int8)
-    factor, work = np.empty((n, n)), np.empty((n, k + n))
-    for cell in range(cells):
-        if _cholesky(covariance[cell], factor):
-            _whiten(factor, columns[cell], work)
-            problem[cell] = _triangulate(work, k)
-        else:
-            problem[cell] = 1
-        failed = np.nan if problem[cell] else 0.0
-        for j in range(n):
-            for i in range(k - 1, -1, -1):
-                value = work[i, k + j]
-                for m in range(i + 1, k):
-                    value -= work[i, m] * weights[cell, m, j]
-                weights[cell, i, j] = value / work[i, i] + failed
-            for i in range(k, n):
-                residual[cell, i - k, j] = work[i, k + j] + failed
-    return weights, residual, problem
-
-
-@compiled
-def _cholesky(c: np.ndarray, factor: np.ndarray) -> bool:
-    for i in range(len(c)):
-        for j in range(i + 1):
-            value = c[i, j]
-            if not abs(value - c[j, i]) <= 1e-5 * (c[i, i] + c[j, j]):
-                return False
-            for m in range(j):
-                value -= factor[i, m] * factor[j, m]
-            if j < i:
-                factor[i, j] = value / factor[j, j]
-            elif value > 1e-12 * c[i, i]:
-                factor[i, i] = np.sqrt(value)
-            else:
-                return False
-    return True
-
-
-@compiled
-def _whiten(factor: np.ndarray, columns: np.ndarray, work: np.ndarray) -> None:
-    k, n = columns.shape
-    for i in range(n):
-        for j in range(k + n):
-            work[i, j] = columns[j, i] if j < k else 1.0 * (j - k == i)
-        for m in range(i):
-            for j in range(k + m + 1):
-                work[i, j] -= factor[i, m] * work[m, j]
-        scale = 1 / factor[i, i]
-        for j in range(k + i + 1):
-            work[i, j] *= scale
-
-
-@compiled
-def _triangulate(work: np.ndarray, k: int) -> int:
-    n, width = work.shape
-    for column in range(k):
-        above, below = 0.0, 0.0
-        for i in range(column):
-            above += work[i, column] ** 2
-        for i in range(column, n):
-            below += work[i, column] ** 2
-        if not 1e-14 * above < below < np.inf:
-            return 2 if column == 0 else 3
-        diagonal = -np.copysign(np.sqrt(below), work[column, column])
-        work[column, column] -= diagonal
-        scale = 1 / (diagonal * work[column, column])
-        for j in range(column + 1, width):
-            along = 0.0
-            for i in range(column, n):
-                along += work[i, column] * work[i, j]
-            for i in range(column, n):
-                work[i, j] += along * scale * work[i, column]
-        work[column, column] = diagonal
-    return 0

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .histograms import Q2_EDGES
-from .ofc import fitted_columns
+from .fit import Fit
+from .quality.histograms import Q2_EDGES
 
 MAX_REFINE = 50
 
@@ -64,7 +64,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.fit is not None:
-            fitted_columns(self.fit)
+            Fit.of(self.fit)
         edges = self.edges
         rules = {
             "threshold": (0 <= self.threshold < math.inf, "0 or more"),
@@ -84,6 +84,11 @@ class Settings:
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise ValueError(f"{name} must be {expected}, not {getattr(self, name)!r}")
+
+    @property
+    def fitted(self) -> Fit:
+        """`fit` as an object, once `resolve_fit` has decided it."""
+        return Fit.of(self.fit)
 
     @property
     def sign(self) -> float:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from ..schemas.conditions import Conditions, read_conditions
+from ..schemas.conditions.table import Conditions, read_conditions
 from ..schemas.errors import BadFileError, InputError
-from ..schemas.events import ReadOptions
-from ..schemas.files import EventFile, list_files
-from ..schemas.reading import Plan, plan
-from ..schemas.storage import redact
-from ..transforms.conditions import keyed_like
+from ..schemas.events.batch import ReadOptions
+from ..schemas.events.plan import Plan, plan
+from ..schemas.storage.listing import EventFile, list_files
+from ..schemas.storage.urls import redact
+from ..transforms.procedures.prepare import keyed_like
 
 Result = TypeVar("Result")
 

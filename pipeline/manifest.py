@@ -15,10 +15,10 @@ import pyarrow as pa
 
 from ..filtering.settings import Settings
 from ..filtering.status import STATUSES
-from ..schemas.events import ReadOptions
-from ..schemas.files import EventFile
-from ..schemas.options import format_samples
-from ..schemas.storage import absolute, redact
+from ..schemas.events.batch import ReadOptions
+from ..schemas.parsing.selection import format_samples
+from ..schemas.storage.listing import EventFile
+from ..schemas.storage.urls import absolute, redact
 
 _PACKAGES = ("ofcal", "apache-beam", "numba", "numpy", "pyarrow")
 

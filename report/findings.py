@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 from scipy.special import chdtrc, chdtri, stdtrit
 
 from ..schemas.keys import GAIN_MASK, PHASE_MASK, Keys
-from ..schemas.results import matrix
-
-if TYPE_CHECKING:
-    from .result import Result
+from ..schemas.results.files import matrix
 
 #: Each finding's name in the API and its words on the page, the gravest first.
 FINDINGS = {
@@ -90,18 +86,20 @@ def medians(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def examine(result: Result) -> Examination:
+def examine(
+    constants: pa.Table, edges: np.ndarray, q2_counts: dict[str, np.ndarray]
+) -> Examination:
     """Apply the rules to every cell."""
-    constants, edges, n = result.constants, result.q2_edges, len(result)
+    n = len(constants)
     ndf, status = ndf_of(constants), _codes(constants["status"], _STATUS_WEIGHT)
     shape = matrix(constants["shape"])
     psi, error = (matrix(constants[name], shape.shape[1]) for name in ("psi", "psi_error"))
     corrected = status <= 1
     size = np.where(corrected, _largest(psi) / _largest(shape), np.nan)
     significance = np.where(corrected, _largest(psi / error), np.nan)
-    median = {when: medians(counts, edges) for when, counts in result.q2_counts.items()}
+    median = {when: medians(counts, edges) for when, counts in q2_counts.items()}
 
-    after, tail = result.q2_counts["after"], tail_bin(edges, ndf)
+    after, tail = q2_counts["after"], tail_bin(edges, ndf)
     events = after.sum(axis=1)
     outliers = np.maximum(after[:, tail:].sum(axis=1) / events - chdtrc(ndf, edges[tail]), 0)
     many, departure = _against_peers(constants, status == 0, outliers, events, psi, error)
@@ -140,8 +138,8 @@ def _peer_groups(constants: pa.Table, rows: np.ndarray) -> list[np.ndarray]:
     if "group" in constants.column_names:
         coded = constants["group"].combine_chunks().dictionary_encode()
         group += coded.indices.fill_null(-1).to_numpy()
-    sub = Keys.from_table(constants).sub & (GAIN_MASK | PHASE_MASK)
-    _, pool = Keys(group, sub)[rows].unique()
+    gain_phase = Keys.from_table(constants).gain_phase & (GAIN_MASK | PHASE_MASK)
+    _, pool = Keys(group, gain_phase)[rows].unique()
     parts = np.split(rows[np.argsort(pool, kind="stable")], np.cumsum(np.bincount(pool))[:-1])
     return [part for part in parts if len(part) >= FEWEST_PEERS]
 

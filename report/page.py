@@ -43,7 +43,7 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
     trends
         Those of the watch folder whose latest window the result is.
     """
-    found = examine(result)
+    found = examine(result.constants, result.q2_edges, result.q2_counts)
     warnings, drifted, included = result.manifest.get("warnings", []), None, chosen
     if trends:
         warnings, drifted = [*trends.warnings, *warnings], trends.drifted

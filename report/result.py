@@ -14,9 +14,16 @@ import pyarrow as pa
 
 from ..schemas.errors import InputError
 from ..schemas.keys import KEY_COLUMNS, Keys
-from ..schemas.results import CONSTANTS, EDGES_KEY, HISTOGRAMS, matrix, read_manifest, read_table
-from ..schemas.storage import redact
-from ..schemas.windows import LATEST, is_watch_folder
+from ..schemas.results.files import (
+    CONSTANTS,
+    EDGES_KEY,
+    HISTOGRAMS,
+    matrix,
+    read_manifest,
+    read_table,
+)
+from ..schemas.results.watch_folder import LATEST, is_watch_folder
+from ..schemas.storage.urls import redact
 from .findings import FINDINGS, examine
 
 if TYPE_CHECKING:
@@ -83,7 +90,7 @@ class Result:
 
     def flagged(self) -> pa.Table:
         """Return the key, the status and the ``findings`` of the cells that need a look."""
-        found = examine(self)
+        found = examine(self.constants, self.q2_edges, self.q2_counts)
         rows = found.order[: found.flagged.sum()]
         names = np.array(list(FINDINGS))
         findings = [names[flags].tolist() for flags in found.flags[rows]]

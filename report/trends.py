@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..schemas.keys import KEY_COLUMNS, Keys
-from ..schemas.results import CONSTANTS, matrix, read_table
-from ..schemas.windows import Window
+from ..schemas.results.files import CONSTANTS, matrix, read_table
+from ..schemas.results.watch_folder import Window
 from .overview import counted, rounded
 
 #: The page shows the latest windows, and follows the cells that drifted most through them.

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, OfcalError
 
 if TYPE_CHECKING:
-    from .conditions import conditions_from_table, read_conditions
-    from .publish import result_file
+    from .conditions.table import conditions_from_table, read_conditions
+    from .storage.publish import result_file
 
 __all__ = ["InputError", "OfcalError", "conditions_from_table", "read_conditions", "result_file"]
 
@@ -18,6 +18,5 @@ __all__ = ["InputError", "OfcalError", "conditions_from_table", "read_conditions
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(
-        import_module(".publish" if name == "result_file" else ".conditions", __name__), name
-    )
+    home = ".storage.publish" if name == "result_file" else ".conditions.table"
+    return getattr(import_module(home, __name__), name)

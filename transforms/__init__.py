@@ -1,6 +1,7 @@
 """Beam transforms, for use in any pipeline. See docs/python.md."""
 
-from .calibrate import Calibrate, ReadEvents
-from .procedure import Calibration
+from .calibrate import Calibrate
+from .procedures.calibration import Calibration
+from .read import ReadEvents
 
 __all__ = ["Calibrate", "Calibration", "ReadEvents"]

@@ -14,10 +14,10 @@ from apache_beam.transforms.window import BoundedWindow
 from apache_beam.typehints.decorators import with_output_types
 from apache_beam.utils.windowed_value import WindowedValue
 
-from ..filtering.sums import CellSums
-from ..filtering.sweep import COUNTS
-from ..schemas.events import ReadOptions
-from .worker import Task, Worker
+from ..filtering.sums.cell_sums import CellSums
+from ..filtering.sums.columns import Counts
+from ..schemas.events.batch import ReadOptions
+from .bundle.worker import Task, Worker
 
 #: The task itself, a function that a worker calls to fetch it, or None for nothing to do.
 TaskSource = Task | Callable[[], Task] | None
@@ -111,7 +111,7 @@ class SumBundle(beam.DoFn):
             window, (worker, pending) = self._work.popitem()
             worker.add(pending)
             for block, sums in worker.blocks():
-                if worker.task.step.role == "survey":
+                if worker.task.step.role == "first":
                     _count(sums)
                 yield WindowedValue((block, sums), window.max_timestamp(), (window,))
 
@@ -120,7 +120,7 @@ def _count(sums: CellSums) -> None:
     """Report the cut flow as Beam counters. Retried bundles may count twice; results never do."""
     counts = dict(sums.tally)
     if len(sums):
-        total = dict(zip(COUNTS, sums.arrays["counts"].sum(axis=0).tolist(), strict=True))
+        total = dict(zip(Counts._fields, sums.arrays["counts"].sum(axis=0).tolist(), strict=True))
         counts |= {name: total[name] for name in ("saturated", "selected")}
         counts["not_selected"] = total["events"] - total["saturated"] - total["selected"]
         counts["not_selected"] -= int(sums.arrays["faulty"].sum())

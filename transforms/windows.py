@@ -14,13 +14,14 @@ from apache_beam.transforms.window import BoundedWindow, FixedWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
 from ..filtering.settings import Settings
-from ..filtering.sums import CellSums
-from ..schemas.conditions import Conditions
+from ..filtering.sums.cell_sums import CellSums
+from ..schemas.conditions.table import Conditions
 from ..schemas.errors import BadFileError, InputError
-from ..schemas.events import ReadOptions
-from .procedure import Calibration, Pass, calibration, drive
+from ..schemas.events.batch import ReadOptions
+from .bundle.worker import Task, run_here
+from .procedures.calibration import Calibration, calibration
+from .procedures.passes import Pass, drive
 from .sum_cells import SumBundle
-from .worker import Task, run_here
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def noise(
     **options: Any,
 ) -> None:
     """Measure pedestals and noise covariances from noise runs."""
-    from ..noise import measure
+    from ..jobs.noise import measure
 
     inputs, settings = inputs_of(events, options | {"conditions": conditions}), settings_of(options)
     with execution_of(context, options) as execution:
@@ -54,11 +54,11 @@ def calibrate(
     output, overwrite = options["output"], options["overwrite"]
     with execution_of(context, options) as execution:
         if state is None:
-            from ..calibrate import calibrate
+            from ..jobs.calibrate import calibrate
 
             summary = calibrate(inputs, output, settings, execution, overwrite)
         else:
-            from ..scheduled import calibrate_scheduled
+            from ..jobs.scheduled import calibrate_scheduled
 
             with job_log():
                 summary = calibrate_scheduled(inputs, output, state, settings, execution, overwrite)
@@ -79,7 +79,7 @@ def reconstruct(
     An event passes if its Q² is within the cell's q2_cut or, with --efficiency or without that
     column, within the χ² quantile.
     """
-    from ..reconstruct import reconstruct
+    from ..jobs.reconstruct import reconstruct
 
     inputs, settings = inputs_of(events, options), settings_of(options)
     choices = {"stored_cuts": options["efficiency"] is None, "overwrite": options["overwrite"]}

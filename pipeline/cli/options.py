@@ -22,7 +22,7 @@ from .terminal import progress_bars
 if TYPE_CHECKING:
     from ...filtering.settings import Settings
     from ..inputs import Inputs
-    from ..passes import Execution
+    from ..running.passes import Execution
 
 
 def _option(kind: Any, default: Any, flag: str, metavar: str | None, text: str) -> tuple[Any, Any]:
@@ -114,7 +114,7 @@ def _load_config(context: typer.Context, path: str | None) -> None:
     """Make a TOML file's values the defaults. One file may serve several commands."""
     if path is None:
         return
-    from ...schemas.config import read_config
+    from .config import read_config
 
     allowed, own = {}, {}
     # This command comes last, so that its own types hold.
@@ -178,8 +178,8 @@ def settings_of(options: dict[str, Any]) -> Settings:
 
 
 def inputs_of(events: list[str], options: dict[str, Any]) -> Inputs:
-    from ...schemas.events import ReadOptions
-    from ...schemas.options import parse_columns, parse_samples
+    from ...schemas.events.batch import ReadOptions
+    from ...schemas.parsing.selection import parse_columns, parse_samples
     from ..inputs import Inputs
 
     samples = None if options["samples"] is None else parse_samples(options["samples"])
@@ -191,7 +191,7 @@ def inputs_of(events: list[str], options: dict[str, Any]) -> Inputs:
 @contextmanager
 def execution_of(context: typer.Context, options: dict[str, Any]) -> Iterator[Execution]:
     """Yield where to run, with progress bars for as long as the block lasts."""
-    from ..passes import Execution
+    from ..running.passes import Execution
 
     with progress_bars() as progress:
         yield Execution(

@@ -58,7 +58,7 @@ def simulate(
 ) -> None:
     """Simulate a detector: events, a noise run, predicted conditions and the truth."""
     from ...filtering.simulation import Scenario
-    from ..simulate import Size, simulate
+    from ..jobs.simulate import Size, simulate
 
     counts = {"cells": cells, "events": events, "noise_events": noise_events, "gains": gains}
     size = Size(**counts, n_samples=n_samples, spread=spread, seed=seed)
@@ -79,7 +79,7 @@ def simulate(
 @shared("conditions", *OUTPUT, "fit", "flat", "efficiency", "samples", "column")
 def ofc(pileup_noise: PileupLevel = 0, **options: Any) -> None:
     """Compute OFCs from conditions alone."""
-    from ..ofc import compute_ofcs
+    from ..jobs.ofc import compute_ofcs
 
     inputs, settings = inputs_of([], options), settings_of(options)
     finish(compute_ofcs(inputs, options["output"], settings, pileup_noise, options["overwrite"]))
@@ -112,7 +112,7 @@ def conditions(
     **options: Any,
 ) -> None:
     """Build conditions for all cells from a finely sampled pulse."""
-    from ..ofc import Channel, Sampling, conditions_from_pulse
+    from ..jobs.conditions import Channel, Sampling, conditions_from_pulse
 
     sampling = Sampling(period, n_samples, start, None if phases is None else _phases(phases))
     lags = None if autocorrelation is None else numbers(autocorrelation, "--autocorrelation")

@@ -21,7 +21,7 @@ def load_engine() -> None:
     _reuse_memory()
     gc.disable()
     try:
-        import_module("..passes", __package__)
+        import_module("..running.passes", __package__)
         import_module("apache_beam.runners.portability.fn_api_runner")
         gc.freeze()
     finally:

@@ -41,9 +41,9 @@ def watch(
     size = None if window.strip().lower() == "run" else _seconds(window, "--window", 1)
     lateness = _seconds(allowed_lateness, "--allowed-lateness", 0)
     with _until_sigterm() as stopped, job_log():
-        from ..passes import Execution
-        from ..watch import watch
-        from ..watcher import Watch
+        from ..jobs.watch import watch
+        from ..running.passes import Execution
+        from ..streaming.watcher import Watch
 
         inputs, settings = inputs_of([folder], options), settings_of(options)
         job = Watch(inputs, options["output"], state, settings, size, lateness)
@@ -60,7 +60,7 @@ def compare(
 
     The limit allows for the number of cells. The folder of a watch stands for its latest window.
     """
-    from ..compare import compare
+    from ..jobs.compare import compare
 
     finish(compare(old, new))
 

@@ -13,7 +13,7 @@ import typer
 from ..summary import Summary
 
 if TYPE_CHECKING:
-    from ..passes import Progress
+    from ..running.passes import Progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 

@@ -22,7 +22,7 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Write one HTML page that says whether a run is good and which cells need a look."""
-    from ..page import write_page
+    from ..jobs.report import write_page
 
     finish(write_page(folder, output, cell or (), overwrite))
 
@@ -39,7 +39,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write the constants as ROOT or CSV. Both read back as conditions."""
-    from ..export import export
+    from ..jobs.export import export
 
     finish(export(folder, output, cell or (), overwrite))
 
@@ -53,6 +53,6 @@ def paper(
     overwrite: Overwrite = False,
 ) -> None:
     """Repeat the study of M. Delmastro's paper: figures, and numbers beside the paper's."""
-    from ..paper import reproduce
+    from ..jobs.paper import reproduce
 
     finish(reproduce(output, events, seed, overwrite))

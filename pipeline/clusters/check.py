@@ -21,9 +21,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...schemas.errors import OfcalError
-from ...schemas.publish import MANIFEST, result_file
-from ...schemas.results import CONSTANTS, HISTOGRAMS
-from ...schemas.storage import open_file
+from ...schemas.results.files import CONSTANTS, HISTOGRAMS
+from ...schemas.storage.publish import MANIFEST, result_file
+from ...schemas.storage.urls import open_file
 from ..cli.logs import hush_beam
 
 TOLERANCE = 1e-10

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...schemas.errors import OfcalError
-from ...schemas.scratch import write_errors
+from ...schemas.storage.work_folders import write_errors
 
 FLINK_VERSION = "2.1.3"
 SPARK_VERSION = "3.5.10"

@@ -13,7 +13,7 @@ from pathlib import Path
 from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
 from ...schemas.errors import InputError, OfcalError
-from ..runners import usable_cores
+from ..running.runner import usable_cores
 from .downloads import FLINK_VERSION
 from .flink_rest import INTERVAL, TIMEOUT, cancel, heartbeats, rest
 from .jars import find_jars

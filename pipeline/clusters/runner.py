@@ -20,8 +20,8 @@ from apache_beam.runners.portability.portable_runner import JobServiceHandle, Po
 from apache_beam.runners.runner import PipelineResult
 
 from ...schemas.errors import InputError, OfcalError
-from .. import beam_options, failures
-from ..runners import Build, Runner, usable_cores
+from ..running import beam_options, failures
+from ..running.runner import Build, Runner, usable_cores
 from . import flink, spark, worker
 from .job_service import JobService, start_job_server
 from .processes import Server, find_java

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ...schemas.errors import InputError, OfcalError
-from ..runners import usable_cores
+from ..running.runner import usable_cores
 from . import downloads
 from .jars import find_jars
 from .job_service import Launch, host_and_port

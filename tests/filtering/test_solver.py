@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from ofcal.filtering import noise_covariance, optimal_filter, pileup_covariance
-from ofcal.filtering.ofc import FITS
+from ofcal.filtering.fit import FITS
 
 
 @pytest.mark.parametrize("fit", FITS)

@@ -14,9 +14,9 @@ from support import Simulated, column
 from ofcal.filtering import Settings
 from ofcal.pipeline.cli import app
 from ofcal.pipeline.inputs import Inputs
-from ofcal.pipeline.passes import Execution
-from ofcal.pipeline.watch import open_watch
-from ofcal.pipeline.watcher import Watch
+from ofcal.pipeline.jobs.watch import open_watch
+from ofcal.pipeline.running.passes import Execution
+from ofcal.pipeline.streaming.watcher import Watch
 from ofcal.report import load_result
 
 NAMES = {

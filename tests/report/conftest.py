@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from report_support import ofcal, write_troubled_detector
 from support import Simulated
+from support.report import ofcal, write_troubled_detector
 
-from ofcal.schemas.windows import window_names
+from ofcal.schemas.results.watch_folder import window_names
 
 QUIET = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking "

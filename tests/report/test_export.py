@@ -6,13 +6,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import uproot
-from report_support import IDS, NAMES, PILED_UP, UNKNOWN, ofcal
 from support import column
+from support.report import IDS, NAMES, PILED_UP, UNKNOWN, ofcal
 
 from ofcal.filtering import noise_covariance
 from ofcal.report import load_result
 from ofcal.schemas import read_conditions
-from ofcal.schemas.results import list_column
+from ofcal.schemas.results.files import list_column
 
 FORMATS = pytest.mark.parametrize("suffix", ["root", "csv"])
 

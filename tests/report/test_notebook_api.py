@@ -5,9 +5,9 @@ import mplhep
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-import report_support as cells
 from matplotlib.figure import Figure
-from report_support import IDS
+from support import report as cells
+from support.report import IDS
 
 from ofcal.filtering.simulation import PREDICTED_SHAPE
 from ofcal.report import load_result

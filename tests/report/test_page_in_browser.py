@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from playwright.sync_api import expect
-from report_support import CELLS, DEAD, IDS, MARKUP, NOISIER, ODD, PILED_UP, UNKNOWN, ofcal
+from support.report import CELLS, DEAD, IDS, MARKUP, NOISIER, ODD, PILED_UP, UNKNOWN, ofcal
 
 from ofcal.report import cell_records, load_result
 

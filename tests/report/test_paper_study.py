@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from report_support import ofcal
 from scipy.stats import chi2, kstest
+from support.report import ofcal
 
-from ofcal.pipeline.paper import study
-from ofcal.report.study import SPECTRA, SPURIOUS, numbers
+from ofcal.pipeline.jobs.paper import study
+from ofcal.report.paper.study import SPECTRA, SPURIOUS, numbers
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from report_support import IDS, NOISIER, ODD, PILED_UP, ofcal, page_data
+from support.report import IDS, NOISIER, ODD, PILED_UP, ofcal, page_data
 
 from ofcal.report import Result, cell_records, load_result
 from ofcal.report.page import render

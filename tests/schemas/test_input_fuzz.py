@@ -12,17 +12,18 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from reading_support import IDS, SAMPLES, read
+from support.reading import IDS, SAMPLES, read
 
-from ofcal.schemas import csv_events, text
-from ofcal.schemas.conditions import read_conditions
-from ofcal.schemas.config import read_config
+from ofcal.pipeline.cli.config import read_config
+from ofcal.schemas.conditions.pulse_table import read_pulse_table
+from ofcal.schemas.conditions.table import read_conditions
 from ofcal.schemas.errors import InputError
-from ofcal.schemas.key_columns import cell_ids
+from ofcal.schemas.events.formats import csv as csv_format
+from ofcal.schemas.events.plan import parse_columns, parse_samples
 from ofcal.schemas.keys import Keys
-from ofcal.schemas.pulse_table import read_pulse_table
-from ofcal.schemas.reading import parse_columns, parse_samples
-from ofcal.schemas.text_values import parse_lists, parse_numbers
+from ofcal.schemas.parsing import encoding
+from ofcal.schemas.parsing.key_columns import cell_ids
+from ofcal.schemas.parsing.numbers import parse_lists, parse_numbers
 
 fuzz = settings(
     max_examples=40 * int(os.environ.get("OFCAL_FUZZ", "1")),
@@ -97,8 +98,8 @@ def test_events_in_any_dialect_are_exact(folder, data, rows, chunk):
     content, doubtful = data.draw(saved("samples", rows, {"cell_id": ids}))
     (folder / "a.csv").write_bytes(content)
     with pytest.MonkeyPatch.context() as patch, refused_only_if(doubtful):
-        patch.setattr(text, "CHUNK_BYTES", chunk)
-        patch.setattr(csv_events, "PIECE_BYTES", max(chunk, 40))
+        patch.setattr(encoding, "CHUNK_BYTES", chunk)
+        patch.setattr(csv_format, "PIECE_BYTES", max(chunk, 40))
         events = read(folder / "a.csv")
         assert (events.cell_id, events.samples) == (ids, rows)
 
@@ -134,7 +135,9 @@ def test_a_number_is_what_python_makes_of_it_or_is_refused(word):
 @given(st.lists(st.integers(-(2**63), 2**64 - 1), min_size=1), st.sampled_from([str, hex]))
 def test_ids_as_text_are_exact(ids, spell):
     part = cell_ids(pa.array([spell(i) if i >= 0 else str(i) for i in ids]), "cell_id")
-    keys = Keys(part.values, np.zeros(len(ids), np.int64) if part.sub is None else part.sub)
+    keys = Keys(
+        part.values, np.zeros(len(ids), np.int64) if part.gain_phase is None else part.gain_phase
+    )
     assert [keys.describe(row) for row in range(len(ids))] == [f"cell {i}" for i in ids]
 
 

@@ -15,7 +15,11 @@ from ofcal.schemas import limits
 SCRIPT = """
 import json, resource, sys, time
 resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
-from ofcal.schemas import conditions, config, errors, events, files, pulse_table, reading
+from ofcal.pipeline.cli import config
+from ofcal.schemas import errors
+from ofcal.schemas.conditions import pulse_table, table as conditions
+from ofcal.schemas.events import batch as events, plan as reading
+from ofcal.schemas.storage import listing as files
 
 readers = {
     "events": lambda path: reading.plan(files.list_files([path]), events.ReadOptions()),

@@ -15,8 +15,8 @@ from support import Simulated, calibrate, column, table_of
 from ofcal.filtering import Settings
 from ofcal.schemas import InputError, conditions_from_table
 from ofcal.transforms import Calibrate, ReadEvents
-from ofcal.transforms.spill import Spill
-from ofcal.transforms.worker import share_out
+from ofcal.transforms.bundle.event_cache import EventCache
+from ofcal.transforms.bundle.threads import share_out
 
 
 def pipeline():
@@ -84,14 +84,14 @@ def test_the_spill_keeps_everything_or_nothing():
         (np.arange(3), None, np.ones((3, 5), np.int16)),
         (np.arange(2), np.arange(2), np.full((2, 5), 0.1)),
     ]
-    roomy, tight = Spill(), Spill(room=100)
-    for spill in (roomy, tight):
+    roomy, tight = EventCache(), EventCache(room=100)
+    for cache in (roomy, tight):
         for part in parts:
-            spill.keep(*part)
+            cache.keep(*part)
     assert tight.chunks() is None
-    for chunk, (cell, sub, samples) in zip(roomy.chunks(), parts, strict=True):
+    for chunk, (cell, gain_phase, samples) in zip(roomy.chunks(), parts, strict=True):
         batch = roomy.read(chunk)
         assert np.array_equal(batch.cell, cell)
-        assert np.array_equal(batch.sub, sub)
+        assert np.array_equal(batch.gain_phase, gain_phase)
         assert np.array_equal(batch.samples, samples)
     roomy.close()

@@ -1,0 +1,1 @@
+"""What Q² says about a cell, and whether a cell has changed."""

@@ -1,0 +1,1 @@
+"""Learning one fixed shape for each cell: Ψ, the outlier cut, the flat start and pooling."""

@@ -1,0 +1,120 @@
+"""From sums to the shapes that are published: their scale, their derivative, and pooling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cells import Cells
+from ..ofc import Filter
+from ..settings import Settings
+from ..status import Outcome, is_corrected, is_excluded
+from ..sums.cell_sums import Arrays
+from . import flat_start
+from .estimator import Estimator
+from .pooling import pooled_correction
+from .rejection import largest_derivative_change
+
+
+@dataclass
+class Shapes:
+    """The state of knowledge of n cells' pulses. Fields are named as in the results."""
+
+    shape: np.ndarray
+    derivative: np.ndarray
+    psi: np.ndarray
+    psi_error: np.ndarray
+    time_offset: np.ndarray
+    time_offset_error: np.ndarray
+    derivative_corrected: np.ndarray
+    usable: np.ndarray
+    concentration: np.ndarray
+    scaled_to_peak: np.ndarray
+
+    def keep_input(self, rows: np.ndarray, cells: Cells) -> None:
+        """Take the correction back in some cells."""
+        self.shape[rows], self.derivative[rows] = cells.shape[rows], cells.derivative[rows]
+        self.psi[rows], self.derivative_corrected[rows] = 0, False
+        for unknown in (self.psi_error, self.time_offset, self.time_offset_error):
+            unknown[rows] = np.nan
+
+    def filter(self, cells: Cells, learned: np.ndarray) -> Filter:
+        """Return the filters of these shapes where `learned`, and of the input elsewhere."""
+        return cells.filter(
+            np.where(learned[:, None], self.shape, cells.shape),
+            np.where(learned[:, None], self.derivative, cells.derivative),
+        )
+
+
+@np.errstate(all="ignore")
+def solve_shapes(cells: Cells, estimator: Estimator, sums: Arrays, settings: Settings) -> Shapes:
+    """Return what the ``moments`` and ``jitter`` among the sums say."""
+    found = estimator.correction(sums["moments"])
+    limit = largest_derivative_change(settings)
+    shape, derivative, changed = estimator.corrected(found, sums["jitter"], limit)
+    psi, error, blind = shape - estimator.shape, found.psi_error, np.zeros(len(shape), bool)
+    timing = found.time_offset, found.time_offset_error
+    if settings.flat or derivative is None:
+        timing = np.full(len(shape), np.nan), np.full(len(shape), np.nan)
+    if settings.flat:
+        if estimator.filter.c is not None:
+            shape = flat_start.with_offset_of(estimator.shape, shape)
+        scale, blind = flat_start.flat_scale(cells, shape)
+        shape = shape / scale[:, None]
+        error = (
+            error
+            * flat_start.error_after_scaling(cells, shape, estimator.filter.a, blind)
+            / scale[:, None]
+        )
+        psi = shape - 1
+        if derivative is not None:
+            derivative = derivative / scale[:, None]
+        else:
+            derivative = _derivative_after_flat(cells, shape, settings)
+    elif derivative is None:
+        derivative = cells.derivative.copy()
+    return Shapes(
+        shape, derivative, psi, error, *timing, changed, found.usable, found.concentration, blind
+    )
+
+
+def _derivative_after_flat(cells: Cells, shape: np.ndarray, settings: Settings) -> np.ndarray:
+    """Finite differences are too poor to be published unless a time fit asked for them."""
+    derivative = flat_start.first_derivative(cells, shape, settings.period)
+    if not cells.fit.time:
+        derivative[np.isnan(cells.derivative).any(axis=1)] = np.nan
+    return derivative
+
+
+def pool_shapes(
+    cells: Cells,
+    predicted: Filter,
+    outcome: np.ndarray,
+    shapes: Shapes,
+    used: np.ndarray,
+    settings: Settings,
+) -> None:
+    """Give cells with too few events the correction of their pool, if that has enough."""
+    member = (cells.pool >= 0) & ~is_excluded(outcome)
+    sparse, donors = member & ~is_corrected(outcome), np.flatnonzero(member & shapes.usable)
+    if not (sparse.any() and len(donors)):
+        return
+    pool, pools = cells.pool[donors], cells.pool.max() + 1
+    enough = np.bincount(pool, used[donors], pools) >= settings.min_events
+    rows = np.flatnonzero(sparse & enough[cells.pool])
+    pooled = pooled_correction(pool, shapes.psi[donors], shapes.psi_error[donors], pools)
+    psi, error = (part[cells.pool[rows]] for part in pooled)
+
+    shapes.keep_input(rows, cells)
+    before = predicted[rows]
+    if settings.flat:
+        shape = (1 + psi) / flat_start.flat_scale(cells[rows], 1 + psi)[0][:, None]
+        shapes.derivative[rows] = _derivative_after_flat(cells[rows], shape, settings)
+    else:
+        # This cell's own filter must measure the same amplitudes, and times if they are kept.
+        kept = slice(1 + settings.keep_time)
+        fitted = np.einsum("nki,ni->nk", before.weights[:, kept], psi)
+        shape = cells.shape[rows] + psi - np.einsum("nk,nki->ni", fitted, before.columns[:, kept])
+    shapes.shape[rows], shapes.psi[rows] = shape, shape - before.columns[:, 0]
+    shapes.psi_error[rows], outcome[rows] = error, Outcome.POOLED

@@ -1,0 +1,98 @@
+"""What one pass over the events is to sum, and with which constants."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ..compiled import kernels
+from .cell_sums import Arrays
+from .columns import Counts
+from .steps import Layout, Step
+
+
+@dataclass(frozen=True)
+class SumRequest:
+    """One pass: count every event, select some, and take those through the steps.
+
+    Attributes
+    ----------
+    selection
+        (n, 4 + N), from `selection_table`.
+    sign
+        The polarity, +1 or −1.
+    measure
+        What the threshold applies to: one of the ``kernels.BY_`` constants.
+    """
+
+    selection: np.ndarray
+    steps: tuple[Step, ...] = ()
+    sign: float = 1.0
+    measure: int = kernels.BY_AMPLITUDE
+
+    @property
+    def n_samples(self) -> int:
+        return self.selection.shape[1] - kernels.OFC
+
+    def __getitem__(self, rows: np.ndarray) -> SumRequest:
+        steps = tuple(step[rows] for step in self.steps)
+        return replace(self, selection=self.selection.take(rows, axis=0), steps=steps)
+
+    def zeros(self, cells: int) -> Arrays:
+        """Return the sums of this many cells without events."""
+        layout: Layout = {"counts": ((len(Counts._fields),), np.int64), "faulty": ((), np.int64)}
+        for step in self.steps:
+            layout |= step.layout(self.n_samples)
+        return {name: np.zeros((cells, *shape), kind) for name, (shape, kind) in layout.items()}
+
+    def as_arrays(self) -> dict[str, Any]:
+        """Return plain values from which `from_arrays` makes this again on a worker."""
+        kinds = json.dumps([[type(step).__module__, type(step).__name__] for step in self.steps])
+        values = {"selection": self.selection, "sign": self.sign, "measure": self.measure}
+        for number, step in enumerate(self.steps):
+            values |= {f"{number}.{f.name}": getattr(step, f.name) for f in fields(step)}
+        return values | {"steps": kinds}
+
+    @classmethod
+    def from_arrays(cls, values: dict[str, Any]) -> SumRequest:
+        steps = []
+        for number, (module, name) in enumerate(json.loads(values["steps"])):
+            ours = module.startswith("ofcal.filtering.")
+            if not (ours and issubclass(kind := getattr(import_module(module), name), Step)):
+                raise ValueError(f"{module}.{name} is not a step of a pass")
+            steps.append(kind(**{f.name: values.get(f"{number}.{f.name}") for f in fields(kind)}))
+        return cls(values["selection"], tuple(steps), values["sign"], values["measure"])
+
+
+#: A procedure asks for a pass over some of its cells and is sent their sums, row for row.
+Request = tuple[np.ndarray, SumRequest]
+
+
+def selection_table(
+    a: np.ndarray,
+    pedestal: np.ndarray,
+    threshold: np.ndarray | float,
+    sign: float = 1.0,
+    saturation: float | None = None,
+) -> np.ndarray:
+    """Pack what selects an event: OFCs (n, N), pedestals, thresholds in ADC, and the rails.
+
+    `saturation` is the upper end of the ADC's range. Negative pulses on a positive pedestal
+    run into 0 too, and for them a level at or below the pedestal is the lower end.
+    """
+    low, high = -np.inf, np.inf
+    if saturation is not None:
+        high = saturation
+        if sign < 0:
+            is_lower = saturation <= pedestal
+            low = np.where(is_lower, saturation, np.where(pedestal > 0, 0, -np.inf))
+            high = np.where(is_lower, np.inf, saturation)
+    selection = np.empty((len(a), kernels.OFC + a.shape[1]))
+    selection[:, kernels.PEDESTAL], selection[:, kernels.THRESHOLD] = pedestal, threshold
+    selection[:, kernels.LOW_RAIL], selection[:, kernels.HIGH_RAIL] = low, high
+    selection[:, kernels.OFC :] = np.nan_to_num(a)
+    return selection

@@ -1,0 +1,165 @@
+"""The steps that a pass applies, in order, to the events that it selects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..compiled import kernels
+from ..compiled.jit import frozen, length
+from ..quality.histograms import bin_lookup
+from .cell_sums import Arrays
+
+#: The shape, without the axis of the cells, and the type of each array of sums.
+Layout = dict[str, tuple[tuple[int, ...], type]]
+
+
+class Selected:
+    """Up to `room` selected events, of which the first `count` are in use.
+
+    Attributes
+    ----------
+    slots, rows
+        Each event's row in the sums, and in the tables of the steps.
+    pulses, amplitudes, q2
+        The samples less the pedestal and with a positive sign, Ã, and the latest Q².
+    """
+
+    def __init__(self, room: int, n_samples: int) -> None:
+        self.size, self.count = length(n_samples), 0
+        self.slots, self.rows, self.scratch = np.zeros((3, room + kernels.AHEAD), np.int64)
+        self.pulses = np.zeros((room, n_samples))
+        self.amplitudes, self.q2 = np.zeros((2, room))
+
+
+@dataclass(frozen=True)
+class Step:
+    """Measures, drops or sums events. Fields are numbers, text, or arrays with a row a cell."""
+
+    #: The arrays that serve all cells.
+    shared: ClassVar[tuple[str, ...]] = ()
+
+    def layout(self, n: int) -> Layout:
+        """Return the sums that this step makes of records of n samples."""
+        return {}
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        raise NotImplementedError
+
+    def tables(self) -> Arrays:
+        values = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {n: v for n, v in values.items() if np.ndim(v) and n not in ("shared", *self.shared)}
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        return replace(self, **{name: t.take(rows, axis=0) for name, t in self.tables().items()})
+
+
+@dataclass(frozen=True)
+class MeasureQ2(Step):
+    """Gives each event the Q² of its cell's `Filter.residual`, (n, ndf, N)."""
+
+    residual: np.ndarray
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e, freedom = events, length(self.residual.shape[1])
+        residual = frozen(self.residual.reshape(len(self.residual), -1))
+        kernels.quality_factors(e.size, freedom, e.count, e.rows, e.pulses, residual, e.q2)
+
+
+@dataclass(frozen=True)
+class FillHistogram(Step):
+    """Histograms Q², or the amplitude, into the array `name`, and adds it up in `total`."""
+
+    edges: np.ndarray
+    name: str = "histogram"
+    total: str = "total"
+    of_amplitude: bool = False
+    shared = ("edges",)
+
+    def layout(self, n: int) -> Layout:
+        return {self.name: ((len(self.edges),), np.uint32), self.total: ((), float)}
+
+    @cached_property
+    def _lookup(self) -> tuple[np.ndarray, np.ndarray]:
+        return bin_lookup(self.edges)
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e, into = events, (sums[self.name], sums[self.total])
+        values = e.amplitudes if self.of_amplitude else e.q2
+        kernels.fill_histograms(e.count, e.slots, values, *self._lookup, e.scratch, *into)
+
+
+@dataclass(frozen=True)
+class CutOutliers(Step):
+    """Keeps the events with Q² ≤ cut₀ + cut₁·Ã² and Ã ≤ cut₂, for `cuts` of shape (n, 3)."""
+
+    cuts: np.ndarray
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e, cuts = events, frozen(self.cuts)
+        e.count = kernels.reject(
+            e.size, e.count, e.slots, e.rows, e.pulses, e.amplitudes, e.q2, cuts
+        )
+
+
+@dataclass(frozen=True)
+class SumMoments(Step):
+    """Gives `Moments`, and `Jitter` if asked, under the estimators of `Estimator.table`."""
+
+    table: np.ndarray
+    weighted: bool = True
+    jitter: bool = False
+
+    def layout(self, n: int) -> Layout:
+        return {"moments": ((8 + 3 * n,), float), "jitter": (((4 + n) * self.jitter,), float)}
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e, n = events, len(events.size)
+        fitted = length((self.table.shape[1] + n - 2) // (2 * n + 1))
+        given = (e.count, e.slots, e.rows, e.pulses, e.amplitudes, frozen(self.table))
+        kernels.add_moments(e.size, fitted, *given, self.weighted, sums["moments"], sums["jitter"])
+
+
+@dataclass(frozen=True)
+class SumTrend(Step):
+    """Gives `Trend`."""
+
+    def layout(self, n: int) -> Layout:
+        return {"trend": ((3 + 2 * n,), float)}
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e = events
+        kernels.add_trend(e.size, e.count, e.slots, e.pulses, e.amplitudes, sums["trend"])
+
+
+@dataclass(frozen=True)
+class SumProducts(Step):
+    """Gives `Products`."""
+
+    def layout(self, n: int) -> Layout:
+        return {"products": ((1 + n + n * n,), float)}
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e = events
+        kernels.add_products(e.size, e.count, e.slots, e.pulses, sums["products"])
+
+
+@dataclass(frozen=True)
+class DrawPulses(Step):
+    """Draws `places` pulses of each cell into ``{prefix}sample``, by their ``{prefix}hashes``."""
+
+    places: int = 48
+    prefix: str = ""
+
+    def layout(self, n: int) -> Layout:
+        return {
+            f"{self.prefix}hashes": ((self.places,), np.uint64),
+            f"{self.prefix}sample": ((self.places, n), np.float32),
+        }
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e, into = events, (sums[f"{self.prefix}hashes"], sums[f"{self.prefix}sample"])
+        kernels.draw_sample(e.size, e.count, e.slots, e.pulses, *into)

@@ -1,0 +1,106 @@
+"""``ofcal simulate``: a detector's events, noise run and conditions, with their truth."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ...filtering.simulation import KINDS, Detector, Scenario
+from ...schemas.keys import Keys
+from ...schemas.results.files import list_column, stamped, write_manifest, write_table
+from ...schemas.storage.publish import publish_folder
+from ...schemas.storage.urls import filesystem, join, redact
+from ..manifest import manifest
+from ..summary import Summary
+
+#: Samples in a row group, and so in memory at a time; and row groups in a file.
+GROUP_VALUES, FILE_GROUPS = 2_500_000, 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size:
+    """How much to simulate. `events` and `noise_events` are for each cell and gain."""
+
+    cells: int
+    events: int
+    noise_events: int
+    gains: int = 1
+    n_samples: int = 5
+    spread: float = 0.005
+    seed: int = 0
+
+
+def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = False) -> Summary:
+    detector_rng, event_rng, noise_rng = np.random.default_rng(size.seed).spawn(3)
+    detector = Detector.make(size.cells * size.gains, detector_rng, size.n_samples, size.spread)
+    ids = np.arange(size.cells).repeat(size.gains)
+    keys = Keys.of(ids, np.tile(np.arange(size.gains), size.cells) if size.gains > 1 else None)
+    key_columns = pa.table(keys.columns())
+    quiet = replace(Scenario(empty=1), rounding=scenario.rounding)
+
+    with publish_folder(output, overwrite, kind="simulation") as folder:
+        events = _row_groups(detector, key_columns, size.events, scenario, event_rng)
+        _write_files(events, join(folder, "events"))
+        noise = _row_groups(detector, key_columns, size.noise_events, quiet, noise_rng)
+        _write_files(noise, join(folder, "noise"))
+        common = keys.columns() | {
+            "pedestal": detector.pedestal,
+            "sigma": detector.sigma,
+            "autocorrelation": list_column(np.tile(detector.autocorrelation, (len(keys), 1))),
+            **_positions(ids, size.cells),
+        }
+        for name, shape, derivative in (
+            ("conditions", detector.predicted_shape, detector.predicted_derivative),
+            ("truth", detector.shape, detector.derivative),
+        ):
+            pulse = {"shape": list_column(shape), "derivative": list_column(derivative)}
+            write_table(pa.table(common | pulse), join(folder, f"{name}.parquet"))
+        write_manifest(manifest("simulate", options=asdict(size) | asdict(scenario)), folder)
+    rows = len(keys) * size.events
+    return Summary([f"Simulated {rows:,} events of {size.cells:,} cells in {redact(output)}"])
+
+
+def _positions(ids: np.ndarray, cells: int) -> dict[str, np.ndarray]:
+    """Lay the cells out on a barrel, in rings of φ."""
+    ring = int(np.ceil(np.sqrt(cells)))
+    rings = -(-cells // ring)
+    return {
+        "eta": 2.8 * ((ids // ring + 0.5) / rings - 0.5),
+        "phi": 2 * np.pi * ((ids % ring + 0.5) / ring - 0.5),
+    }
+
+
+def _row_groups(
+    detector: Detector, keys: pa.Table, events: int, scenario: Scenario, rng: np.random.Generator
+) -> Iterator[pa.Table]:
+    """Yield the events as a readout does: every cell of one trigger, then the next trigger."""
+    total, step = len(keys) * events, GROUP_VALUES // detector.shape.shape[1]
+    for start in range(0, total, step):
+        event_id, cell = np.divmod(np.arange(start, min(start + step, total)), len(keys))
+        made = detector.events(cell, scenario, rng)
+        yield pa.table(
+            {name: keys[name].take(cell) for name in keys.column_names}
+            | {
+                "event_id": event_id,
+                "samples": list_column(made.samples),
+                "true_amplitude": made.amplitude.astype(np.float32),
+                "true_time": made.time.astype(np.float32),
+                "true_kind": pa.array(KINDS).take(made.kind),
+            }
+        )
+
+
+def _write_files(groups: Iterator[pa.Table], folder: str) -> None:
+    store, path = filesystem(folder)
+    store.create_dir(path)
+    for number, first in enumerate(groups):
+        with pq.ParquetWriter(
+            f"{path}/part-{number:05}.parquet", stamped(first.schema), store, compression="zstd"
+        ) as writer:
+            for group in chain([first], islice(groups, FILE_GROUPS - 1)):
+                writer.write_table(group)

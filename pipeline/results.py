@@ -1,0 +1,99 @@
+"""Writing and summing up what several jobs produce, so that no job imports another."""
+
+from __future__ import annotations
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import pyarrow as pa
+from scipy.special import chdtri
+
+from ..schemas.errors import InputError
+from ..schemas.results.files import (
+    CONSTANTS,
+    HISTOGRAMS,
+    OPTIONS_KEY,
+    write_manifest,
+    write_table,
+)
+from ..schemas.storage.publish import check_file_destination, publish_file
+from ..schemas.storage.urls import join, redact
+from ..transforms.procedures.calibration import Calibration
+from .manifest import cells_by_status, manifest
+from .summary import Summary, tally
+
+
+def write_calibration(
+    result: Calibration, folder: str, command: str, record: dict[str, Any]
+) -> None:
+    """Write the three files of a result. `record` goes into the manifest, and has ``options``."""
+    constants = with_options(result.constants, record["options"])
+    with ThreadPoolExecutor(1) as pool:
+        histograms = pool.submit(write_table, result.histograms, join(folder, HISTOGRAMS))
+        write_table(constants, join(folder, CONSTANTS))
+        histograms.result()
+    cells = cells_by_status(constants)
+    write_manifest(manifest(command, **record, counts=result.counts, cells=cells), folder)
+
+
+def with_options(constants: pa.Table, options: dict[str, Any]) -> pa.Table:
+    """Record in the constants what `reconstruct` must be told again to apply them rightly."""
+    binding = {name: options[name] for name in ("fit", "polarity", "samples")}
+    return constants.replace_schema_metadata({OPTIONS_KEY: json.dumps(binding)})
+
+
+def summarise(result: Calibration, output: str, warnings: list[str]) -> Summary:
+    constants, cells = result.constants, cells_by_status(result.constants)
+    corrected = cells["ok"] + cells["pooled"]
+    rows = dict(result.counts)
+    lines = [
+        f"Corrected {corrected:,} of {len(constants):,} cells ({tally(cells)}).",
+        f"Read {rows.pop('rows_read'):,} rows: {tally(rows)}.",
+    ]
+    if corrected:
+        lines += _quality(result)
+    else:
+        warnings = [*warnings, _why_none(result, cells)]
+    return Summary([*lines, f"Results are in {redact(output)}"], warnings, 0 if corrected else 3)
+
+
+def _quality(result: Calibration) -> list[str]:
+    """Give medians, since a few outliers make up most of the mean of Q²."""
+    restored, ndf = (
+        result.constants["chi2_restored"].drop_null(),
+        result.constants["ndf"][0].as_py(),
+    )
+    before, after = result.median_q2
+    return [
+        f"Median Q²: {before:.3g} before, {after:.3g} after. A χ² with {ndf} degrees of freedom "
+        f"has {chdtri(ndf, 0.5):.3g}.",
+        f"Q² of good pulses is a χ² in {restored.to_numpy().sum():,} of the {len(restored):,} "
+        "cells with enough events to tell.",
+    ]
+
+
+def _why_none(result: Calibration, cells: dict[str, int]) -> str:
+    constants, settings = result.constants, result.settings
+    reasons = constants["reason"].value_counts().to_pylist()
+    if not result.counts["rows_read"] or not reasons:
+        return "No cell could be corrected: the files hold no events."
+    reason = max(reasons, key=lambda entry: entry["counts"])["values"]
+    advice = ""
+    if cells["too_few_events"]:
+        advice = (
+            f" The best cell has {constants['n_used'].to_numpy().max():,} usable events above "
+            f"{settings.threshold:g}σ, and --min-events is {settings.min_events}."
+        )
+    return f"No cell could be corrected. The commonest reason: {reason}.{advice}"
+
+
+def check_conditions_destination(output: str, overwrite: bool) -> None:
+    if output.lower().endswith((".csv", ".json", ".root", ".txt")):
+        raise InputError(f"{redact(output)}: this command writes Parquet. Name the file *.parquet.")
+    check_file_destination(output, overwrite)
+
+
+def publish_conditions(table: pa.Table, output: str, overwrite: bool) -> None:
+    with publish_file(output, overwrite) as staging:
+        write_table(table, staging)

@@ -1,0 +1,1 @@
+"""Running a procedure's passes on a Beam runner."""

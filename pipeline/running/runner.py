@@ -1,0 +1,93 @@
+"""Running one Beam pipeline after another in the same place."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.runner import PipelineResult, PipelineRunner, PipelineState
+
+from ...schemas.errors import OfcalError
+from . import failures
+
+Build = Callable[[beam.Pipeline], object]
+
+
+@dataclass
+class Runner:
+    """Runs one pipeline after another in the same place. `open_runner` makes one.
+
+    Attributes
+    ----------
+    name
+        Beam's name for the runner, such as ``DirectRunner`` or ``FlinkRunner``.
+    in_process
+        Whether the DoFns run inside this process.
+    threads
+        How many threads a DoFn should use within one bundle.
+    parallelism
+        How many bundles run at the same time.
+    beam_runner, beam_args
+        What each pipeline is given.
+    """
+
+    name: str
+    in_process: bool
+    threads: int
+    parallelism: int
+    beam_runner: PipelineRunner
+    beam_args: Sequence[str]
+
+    def run(self, build: Build) -> PipelineResult:
+        """Run the pipeline that `build` fills, and wait for its end."""
+        return self.wait(self.start(build))
+
+    def start(self, build: Build) -> PipelineResult:
+        """Submit the pipeline that `build` fills. Only the in-process runner waits for its end."""
+        pipeline = beam.Pipeline(self.beam_runner, PipelineOptions(list(self.beam_args)))
+        build(pipeline)
+        with _explained():
+            return pipeline.run()
+
+    def wait(self, result: PipelineResult) -> PipelineResult:
+        """Wait for a started pipeline. Raise `OfcalError` if it fails; cancel it on Ctrl-C."""
+        try:
+            with _explained():
+                state = result.wait_until_finish()
+        except (KeyboardInterrupt, SystemExit):
+            with suppress(Exception):
+                result.cancel()
+            raise
+        if state in (PipelineState.FAILED, PipelineState.CANCELLED):
+            raise OfcalError(f"the job ended as {state}; the log of the {self.name} says why")
+        return result
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Raise a failure as one `OfcalError`, and keep Beam from logging its traceback as well."""
+
+    def without_traceback(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("apache_beam.runners.common")
+    logger.addFilter(without_traceback)
+    try:
+        yield
+    except Exception as error:
+        cause = failures.from_exception(error)
+        if cause is error:
+            raise
+        raise cause from error
+    finally:
+        logger.removeFilter(without_traceback)

@@ -1,0 +1,1 @@
+"""What ``calibrate --state`` and ``watch`` remember between runs."""

@@ -1,0 +1,1 @@
+"""Following a folder: windows, watermarks, and the pipelines that calibrate them."""

@@ -1,0 +1,159 @@
+"""Taking files from a watched folder: which are ready, and how their events fall into windows."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ...schemas.errors import InputError
+from ...schemas.events.batch import EventBatch
+from ...schemas.events.plan import Plan, read_range
+from ...schemas.events.window_store import ChunkWriter
+from ...schemas.storage.listing import EventFile
+from ...schemas.storage.urls import redact
+from ...schemas.storage.work_folders import write_errors
+from ..state.folder import flush
+
+log = logging.getLogger(__name__)
+
+#: Half a CSV or ROOT file may read like a whole one, so it must first rest this many seconds.
+SETTLE = 5.0
+#: A file that is unreadable and unchanged for this long is recorded, then tried every RETRY.
+PATIENCE, RETRY = 10.0, 300.0
+
+
+class NotReadyError(Exception):
+    """A file may still be being written."""
+
+
+@dataclass
+class _Wait:
+    file: EventFile
+    since: float
+    next_try: float
+
+
+class Waiting:
+    """The files that are there but not counted, and since when each has been as it is.
+
+    Attributes
+    ----------
+    passed_over
+        The reason for each path that was given up on.
+    """
+
+    def __init__(self, passed_over: dict[str, str]) -> None:
+        self.passed_over = passed_over
+        self._files: dict[str, _Wait] = {}
+
+    def to_try(self, files: Sequence[EventFile], now: float) -> list[EventFile]:
+        """Note the uncounted files that a poll found. Return those to read, the oldest first."""
+        before, self._files = self._files, {}
+        for file in files:
+            wait = before.get(file.path)
+            self._files[file.path] = wait if wait and wait.file == file else _Wait(file, now, now)
+        ready = [wait.file for wait in self._files.values() if wait.next_try <= now]
+        return sorted(ready, key=lambda file: file.mtime_ns)
+
+    def require_rest(self, file: EventFile, now: float) -> None:
+        """Raise `NotReadyError` unless a file has been left alone for long enough."""
+        rested = min(self._files[file.path].since, file.mtime_ns / 1e9) + SETTLE
+        if now < rested:
+            self._files[file.path].next_try = rested
+            raise NotReadyError
+
+    def failed(self, file: EventFile, error: InputError, now: float) -> bool:
+        """Put off a file that cannot be used. Tell whether `passed_over` has changed."""
+        wait, path = self._files[file.path], redact(file.path)
+        if now < wait.since + PATIENCE:
+            wait.next_try = min(now + max(now - wait.since, 1), wait.since + PATIENCE)
+            return False
+        wait.next_try = now + RETRY
+        reason = str(error).removeprefix(f"{path}: ")
+        if self.passed_over.get(path) == reason:
+            return False
+        log.warning("passed over %s: %s", path, reason)
+        self.passed_over[path] = reason
+        return True
+
+
+@dataclass
+class Split:
+    """Where the rows of one file went.
+
+    Attributes
+    ----------
+    writer
+        Holds the rows that were in time.
+    newest
+        The time of the newest row in each of their windows.
+    too_late
+        The other rows, by window.
+    no_window
+        Rows without a key, or without the time or the run.
+    """
+
+    writer: ChunkWriter
+    newest: dict[int, float] = field(default_factory=dict)
+    too_late: Counter[int] = field(default_factory=Counter)
+    no_window: int = 0
+
+
+def split_file(
+    work: Plan, path: Path, size: int | None, arrival: float | None, accepts: Callable[[int], bool]
+) -> Split:
+    """Read a file to its end and store its events by window in `path`, or leave nothing there.
+
+    Parameters
+    ----------
+    size
+        Of a window in seconds, or None for runs.
+    arrival
+        The time of all the events, if their own is not to be used.
+    """
+    split = Split(ChunkWriter(path))
+    try:
+        with write_errors(str(path.parent)):
+            for batch in (b for piece in work.pieces for b in read_range(piece, work.options)):
+                split.no_window += batch.no_key + len(batch)
+                for start, newest, rows in _windows_of(batch, size, arrival):
+                    split.no_window -= len(rows)
+                    if accepts(start):
+                        split.writer.write(start, rows)
+                        split.newest[start] = max(split.newest.get(start, newest), newest)
+                    else:
+                        split.too_late[start] += len(rows)
+            split.writer.close()
+            if split.newest:
+                flush(path)
+    except BaseException:
+        split.writer.discard()
+        raise
+    return split
+
+
+def _windows_of(
+    batch: EventBatch, size: int | None, arrival: float | None
+) -> Iterator[tuple[int, float, EventBatch]]:
+    """Yield the start of each window in a batch, the time of its newest row, and its rows."""
+    if not len(batch):
+        return
+    if size is not None and arrival is not None:
+        yield int(arrival // size) * size, arrival, batch
+        return
+    assert batch.extras is not None
+    column = batch.extras["timestamp"].cast(pa.int64()) if size else batch.extras["run"]
+    rows = np.flatnonzero(column.is_valid().to_numpy(False))
+    values = column.drop_null().to_numpy()
+    starts = values // 10**9 // size * size if size else values
+    order = np.argsort(starts, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(starts[order])) + 1):
+        if len(group):
+            events = batch if len(group) == len(batch) else batch.take(rows[group])
+            yield int(starts[group[0]]), float(values[group].max() / 1e9), events

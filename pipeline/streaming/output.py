@@ -1,0 +1,144 @@
+"""Writing the output of a watch. Every step may be repeated after a crash, to the same effect."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import pyarrow.fs as pafs
+
+from ...schemas.errors import InputError
+from ...schemas.events.window_store import WindowChunk
+from ...schemas.results import watch_folder
+from ...schemas.storage.publish import publish_file, publish_folder
+from ...schemas.storage.urls import filesystem, join, redact
+from ...schemas.storage.work_folders import HIDDEN, remove_stale, resolve, write_errors
+from ...schemas.versions import FORMAT_VERSION
+from ...transforms.procedures.calibration import Calibration
+from ..comparison import compare_constants, read_shapes
+from ..manifest import anonymous, cells_by_status
+from ..results import write_calibration
+from ..summary import tally
+from .watermarks import Watermarks
+
+log = logging.getLogger(__name__)
+
+#: The most drifted cells that a manifest lists. ``ofcal compare`` lists them all.
+MOST_LISTED = 1000
+
+
+@dataclass
+class WindowFolder:
+    """The output folder of the watch whose state has the id `state`."""
+
+    url: str
+    state: str
+    timetable: Watermarks
+
+    def check(self, state_folder: str) -> None:
+        """Refuse a folder that holds anything but this watch's own results and state."""
+        if watch_folder.is_watch_folder(self.url):
+            if watch_folder.read_status(self.url).get("state") != self.state:
+                raise InputError(
+                    f"{redact(self.url)} holds the windows of a watch with another --state. Give "
+                    "that state, or choose a new or empty folder."
+                )
+            return
+        store, path = filesystem(resolve(self.url))
+        with write_errors(self.url):
+            if store.get_file_info(path).is_file:
+                raise InputError(f"{redact(self.url)} is a file, but the output is a folder.")
+            listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
+        for entry in listing:
+            name = entry.base_name
+            if not (name.startswith(HIDDEN) or name == "lost+found" or entry.path == state_folder):
+                raise InputError(
+                    f"{redact(self.url)} holds {name}, which ofcal watch did not write. Choose a "
+                    "new or empty folder."
+                )
+
+    def recover(self) -> None:
+        """Finish what a job that died may have left half done."""
+        remove_stale(self.url)
+        self._point_to_latest()
+
+    def covered(self, start: int) -> int:
+        """Return how many files the published result of a window covers."""
+        name = self.timetable.name(start)
+        if not watch_folder.is_published(self.url, name):
+            return 0
+        return len(watch_folder.read_window(self.url, name).manifest["inputs"]["events"])
+
+    def publish(
+        self, parts: Sequence[WindowChunk], result: Calibration, record: dict[str, Any]
+    ) -> None:
+        """Publish the next revision of the window that has these parts."""
+        start = parts[0].window
+        name, revision = self.timetable.name(start), 1
+        if watch_folder.is_published(self.url, name):
+            revision += watch_folder.read_window(self.url, name).manifest["window"]["revision"]
+        files = [
+            {"path": p.source, "bytes": p.size, "sha256": p.digest, "rows": p.rows} for p in parts
+        ]
+        drift = self._drift(name, result)
+        record = record | {
+            "window": {"name": name, "by": self.timetable.by, "revision": revision},
+            "validity": self._validity(start),
+            "drift": drift,
+            "inputs": {"events": files} | record["inputs"],
+        }
+        with publish_folder(join(self.url, name), overwrite=True) as folder:
+            write_calibration(result, folder, "watch", record)
+        self._point_to_latest()
+        rows, cells = result.counts["rows_read"], tally(cells_by_status(result.constants))
+        log.info("published %s revision %d: %d rows; cells: %s", name, revision, rows, cells)
+        for warning in result.warnings:
+            log.warning("%s: %s", name, warning)
+        if drift and drift["drifted"]:
+            log.warning("%s: %d cells drifted since %s", name, drift["drifted"], drift["against"])
+
+    def write_status(self, status: dict[str, Any]) -> None:
+        window = "run" if self.timetable.size is None else f"{self.timetable.size}s"
+        self._write(
+            watch_folder.STATUS, {"state": self.state, "window": window, **anonymous(status)}
+        )
+
+    def _validity(self, start: int) -> dict[str, Any]:
+        if self.timetable.size is None:
+            return {"run": start}
+        limits = {"start": start, "end": start + self.timetable.size}
+        return {name: datetime.fromtimestamp(t, UTC).isoformat() for name, t in limits.items()}
+
+    def _drift(self, name: str, result: Calibration) -> dict[str, Any] | None:
+        try:
+            if (before := watch_folder.last_window(self.url, before=name)) is None:
+                return None
+            found = compare_constants(read_shapes(before.url), result.constants)
+        except InputError as error:
+            log.warning("%s is not compared with the window before: %s", name, error)
+            return None
+        return {
+            "against": before.name,
+            "against_revision": before.manifest["window"]["revision"],
+            "compared": found.compared,
+            "drifted": len(found.drifted),
+            "status_changed": sum(found.status_changes.values()),
+            "cells": found.drifted.to_pylist()[:MOST_LISTED],
+        }
+
+    def _point_to_latest(self) -> None:
+        if last := watch_folder.last_window(self.url):
+            revision, validity = last.manifest["window"]["revision"], last.manifest["validity"]
+            pointer = {"window": last.name, "revision": revision, "validity": validity}
+            self._write(watch_folder.LATEST, pointer)
+
+    def _write(self, name: str, content: dict[str, Any]) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
+        with publish_file(join(self.url, name), overwrite=True) as staging:
+            store, path = filesystem(staging)
+            with store.open_output_stream(path) as stream:
+                stream.write(text.encode() + b"\n")

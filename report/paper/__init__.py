@@ -1,0 +1,1 @@
+"""The repetition of Delmastro's study."""

@@ -1,0 +1,1 @@
+"""Reading conditions, which include the constants of an earlier calibration."""

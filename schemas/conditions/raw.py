@@ -1,0 +1,47 @@
+"""A table of conditions as read, before any name or type is interpreted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from ..limits import MAX_CELLS, MAX_CONDITION_VALUES
+from ..parsing.arrow import is_text
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """A table as read. From CSV, all columns are text and `lines` has each row's line number."""
+
+    name: str
+    table: pa.Table
+    decimal: str = "."
+    lines: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def typed(self, array: pa.Array) -> pa.Array:
+        """Return a column that ofcal only carries along, as numbers if CSV text spells them."""
+        if self.lines is None or not is_text(array.type):
+            return array
+        from ..parsing.numbers import infer
+
+        return infer(array, self.decimal)
+
+
+def check_size(rows: int, values: int = 0) -> None:
+    """Refuse conditions past the limits, before they are decoded."""
+    for count, limit, what in (
+        (rows, MAX_CELLS, "rows"),
+        (values, MAX_CONDITION_VALUES, "numbers in one column"),
+    ):
+        if count > limit:
+            raise InputError(
+                f"it has {count:,} {what}, past the limit of {limit:,} for conditions. Check that "
+                "it is not a file of events, or split the detector into parts."
+            )

@@ -1,0 +1,193 @@
+"""Conditions: what is known of each cell before any event is read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from ..keys import Keys
+from ..limits import MAX_SAMPLES, MIN_SAMPLES
+from ..parsing.selection import Slice, selected
+from .columns import Source, source_of
+from .files import read_tables
+from .join import join
+from .raw import RawTable
+from .values import Stored
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The conditions of n keys, for records of N samples.
+
+    Call `with_length` once the events are planned, and use what it returns::
+
+        conditions = read_conditions(paths, columns, samples)
+        work = plan(files, ReadOptions(samples, columns, conditions.n_samples))
+        conditions = conditions.with_length(work.options.n_samples, work.options.record_length)
+
+    While `n_samples` is None, the arrays are as stored: nothing is sliced, and `autocorrelation`
+    and `problem` are provisional.
+
+    Attributes
+    ----------
+    keys
+        Distinct. A row without an id, a gain or a phase serves any (see `Keys.match`).
+    n_samples
+        N, or None until `with_length` if the conditions and ``--samples`` do not settle it.
+    shape, derivative
+        (n, N), NaN in rows that have none; None if no row has one.
+    pedestal
+        (n,), 0 where absent.
+    sigma
+        (n,), NaN where absent or where the row has a covariance, which wins.
+    autocorrelation
+        (n, N) with the leading 1, white in rows that have none; None if no row has one.
+    covariance
+        (n, N, N), NaN in rows that have none; None if no row has one.
+    bad
+        (n,) bool: channels marked as bad.
+    group
+        Strings with nulls, or None.
+    problem
+        (n,) objects: why the row cannot be used, or "".
+    extra
+        The other columns, less those that ofcal computes afresh.
+    metadata
+        The Parquet schema metadata whose keys begin with ``ofcal.``, by their full key.
+    warnings
+        What the user should hear of.
+    """
+
+    keys: Keys
+    n_samples: int | None
+    shape: np.ndarray | None
+    derivative: np.ndarray | None
+    pedestal: np.ndarray
+    sigma: np.ndarray
+    autocorrelation: np.ndarray | None
+    covariance: np.ndarray | None
+    bad: np.ndarray
+    group: pa.Array | None
+    problem: np.ndarray
+    extra: pa.Table
+    metadata: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    _stored: Stored | None = field(default=None, repr=False, compare=False)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def with_length(self, n_samples: int | None, record_length: int | None = None) -> Conditions:
+        """Return these conditions for records of N samples, with ``--samples`` applied.
+
+        The shape, the derivative and the noise are each judged on their own. One that is for N
+        samples stays as it is, so constants made with ``--samples`` serve again with the same
+        ``--samples``. One that covers the whole record is sliced as the records are; so is a
+        longer one, with a warning if it matters that the two begin together.
+
+        Parameters
+        ----------
+        n_samples
+            N, from `Plan.options`. None where there are no events: N then follows from the
+            conditions alone.
+        record_length
+            The length of the events' records before ``--samples``, from `Plan.options`.
+
+        Raises
+        ------
+        InputError
+            If a length fits neither N nor the record, or nothing says what N is.
+        """
+        stored = self._stored
+        if stored is None:
+            if n_samples in (None, self.n_samples):
+                return self
+            raise InputError(
+                f"The conditions are for {self.n_samples} samples, but the records have "
+                f"{n_samples}. Choose the samples that go together with --samples START:STOP."
+            )
+        n = n_samples or self.n_samples or stored.length_without_events()
+        if not MIN_SAMPLES <= n <= MAX_SAMPLES:
+            raise InputError(
+                f"{stored.name}: the conditions are for {n} samples, but ofcal needs {MIN_SAMPLES} "
+                f"to {MAX_SAMPLES}. Choose those that cover the pulse with --samples START:STOP."
+            )
+        if n == self.n_samples and not stored.samples:
+            return self
+        arrays, warnings = stored.resolve(n, record_length)
+        warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+        return replace(self, n_samples=n, warnings=warnings, **arrays)
+
+
+def read_conditions(
+    paths: Sequence[str],
+    columns: tuple[tuple[str, str], ...] = (),
+    samples: Slice | None = None,
+    *,
+    need_shape: bool = True,
+    need_noise: bool = True,
+) -> Conditions:
+    """Read Parquet, CSV, JSON or ROOT files of conditions and join them on the key.
+
+    Parameters
+    ----------
+    columns
+        Pairs of (ofcal's name, the file's name).
+    samples
+        ``--samples``. It is remembered here and applied by `Conditions.with_length`, because
+        only the length of the events' records shows whether the conditions are already sliced.
+    need_shape, need_noise
+        Whether it is an error if the files have none, and a `problem` if a row has none.
+    """
+    sources = [source_of(table, columns) for table in read_tables(paths, columns)]
+    return _conditions(sources, samples, need_shape, need_noise)
+
+
+def conditions_from_table(
+    table: pa.Table,
+    columns: tuple[tuple[str, str], ...] = (),
+    samples: Slice | None = None,
+    *,
+    need_shape: bool = True,
+    need_noise: bool = True,
+) -> Conditions:
+    """Like `read_conditions`, for an Arrow table."""
+    source = source_of(RawTable("The conditions table", table), columns)
+    return _conditions([source], samples, need_shape, need_noise)
+
+
+def _conditions(
+    sources: list[Source], samples: Slice | None, need_shape: bool, need_noise: bool
+) -> Conditions:
+    source = join(sources)
+    stored = Stored.of(source, samples, need_shape=need_shape, need_noise=need_noise)
+    arrays, _ = stored.resolve(None, None)
+    conditions = Conditions(
+        keys=source.keys,
+        n_samples=None,
+        pedestal=stored.pedestal,
+        bad=stored.bad,
+        group=source.values.get("group"),
+        extra=source.extra_table(),
+        metadata=source.metadata,
+        warnings=[*source.warnings, *stored.warnings],
+        _stored=stored,
+        **arrays,
+    )
+    lengths = stored.lengths()
+    if not lengths:
+        return conditions
+    if samples is None:
+        return conditions.with_length(lengths[0])
+    start, stop, _ = samples
+    if (
+        (start or 0) >= 0
+        and (stop or 0) > 0
+        and set(lengths) == {len(selected(samples, stop or 0))}
+    ):
+        return conditions.with_length(lengths[0])
+    return conditions

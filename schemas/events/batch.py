@@ -1,0 +1,76 @@
+"""What the reading layer hands to the rest of ofcal, whatever the file format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+#: Why a row cannot be used. `EventBatch.fault` holds 1 + the index of the cause.
+FAULTS = ("null_samples", "not_finite", "wrong_length")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read event files.
+
+    Attributes
+    ----------
+    samples
+        The part of each record to use, as the (start, stop, step) of a Python slice.
+    columns
+        Pairs of (ofcal's name, the file's name).
+    n_samples
+        The length of a record once `samples` is applied. None takes it from the data.
+    extras
+        Which of ``run``, ``event_id`` and ``timestamp`` to read where a file has them.
+    record_length
+        The length of a record as stored; any other is ``wrong_length``. `reading.plan` sets it.
+    """
+
+    samples: tuple[int | None, int | None, int | None] | None = None
+    columns: tuple[tuple[str, str], ...] = ()
+    n_samples: int | None = None
+    extras: tuple[str, ...] = ()
+    record_length: int | None = None
+
+
+@dataclass(frozen=True)
+class EventBatch:
+    """Some rows of events, as NumPy arrays that may be read-only views of Arrow memory.
+
+    Attributes
+    ----------
+    cell, gain_phase
+        The key of each row (see `keys`), int64 of shape (n,). `gain_phase` is None if all zero.
+    samples
+        ADC values, C-contiguous of shape (n, N): int16, uint16, int32, float32 or float64.
+    fault
+        None if every row is usable, else uint8 of shape (n,): 0, or 1 + an index into FAULTS.
+        The samples of a faulty row are zero.
+    no_key
+        How many further rows were left out because their key is null or unusable.
+    extras
+        The columns asked for in `ReadOptions.extras` that the file has, as Arrow arrays of
+        length n. ``timestamp`` is ``timestamp[ns, UTC]``.
+    """
+
+    cell: np.ndarray
+    gain_phase: np.ndarray | None
+    samples: np.ndarray
+    fault: np.ndarray | None = None
+    no_key: int = 0
+    extras: dict | None = None
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def take(self, rows: np.ndarray) -> EventBatch:
+        """Return the rows with these indices."""
+        return EventBatch(
+            self.cell.take(rows),
+            None if self.gain_phase is None else self.gain_phase.take(rows),
+            self.samples.take(rows, axis=0),
+            None if self.fault is None else self.fault.take(rows),
+            extras=self.extras and {name: col.take(rows) for name, col in self.extras.items()},
+        )

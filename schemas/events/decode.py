@@ -1,0 +1,269 @@
+"""From a batch of Arrow columns to an `EventBatch`. Every event format ends here."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from ..limits import MAX_RECORD_LENGTH, MAX_SAMPLES, MIN_SAMPLES
+from ..parsing import key_columns
+from ..parsing.arrow import (
+    BadValueError,
+    Lists,
+    any_in_row,
+    column_at,
+    either,
+    is_list,
+    is_text,
+    make_lists,
+    nulls,
+    spans,
+    view,
+)
+from ..parsing.numbers import numeric
+from ..parsing.selection import format_samples, selected
+from .batch import FAULTS, EventBatch, ReadOptions
+from .layout import Layout, Path, is_partition
+from .run_and_time import read_extras
+
+NULL_SAMPLES, NOT_FINITE, WRONG_LENGTH = (1 + FAULTS.index(name) for name in FAULTS)
+#: Stored samples in one batch: 262,144 rows of 5, or 1,280 rows of 1,024.
+BATCH_VALUES = 5 << 18
+
+Partitions = Mapping[str, str | None]
+
+
+def batch_rows(values_per_row: float) -> int:
+    """Return how many stored rows make one batch."""
+    return max(1, int(BATCH_VALUES / max(values_per_row, 5)))
+
+
+def check_record_length(length: float) -> None:
+    if length > MAX_RECORD_LENGTH:
+        raise InputError(
+            f"its records have {length:,.0f} samples, past the limit of {MAX_RECORD_LENGTH:,}. "
+            "Cut the stream into one record for each pulse."
+        )
+
+
+def samples_kept(length: int, options: ReadOptions) -> int:
+    """Return N for records of this length, checked against the limits and `options.n_samples`."""
+    check_record_length(length)
+    n, expected = len(selected(options.samples, length)), options.n_samples
+    found = f"the records have {length} samples"
+    if options.samples:
+        found += f", of which --samples {format_samples(options.samples)} keeps {n}"
+    if expected is not None and n != expected:
+        example = f"0:{min(expected, length)}"
+        raise InputError(
+            f"{found}, but the conditions are for {expected}. Choose the samples that go "
+            f"together with --samples START:STOP, such as --samples {example}."
+        )
+    if not MIN_SAMPLES <= n <= MAX_SAMPLES:
+        raise InputError(
+            f"{found}, but ofcal needs {MIN_SAMPLES} to {MAX_SAMPLES}. Choose those that cover "
+            "the pulse with --samples START:STOP[:STEP]."
+        )
+    return n
+
+
+def record_lengths(data: pa.RecordBatch, layout: Layout) -> Counter[int]:
+    """Count the records of each length other than 0."""
+    if layout.fixed_length is not None:
+        return Counter({layout.fixed_length: data.num_rows})
+    names = ("n_samples", "cell_id", "channel") if layout.nested else ("n_samples",)
+    paths = {name: layout.scalars[name] for name in names if name in layout.scalars}
+    scalars = {name: column_at(data, p) for name, p in paths.items() if not is_partition(p)}
+    samples = [column_at(data, layout.samples[0])]
+    if layout.nested:
+        scalars, samples, _ = _one_row_a_cell(scalars, samples, wide=False)
+    lengths = _records(samples[0], scalars.get("n_samples")).lengths
+    values, counts = np.unique(lengths[lengths > 0], return_counts=True)
+    return Counter(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+
+
+def decode(
+    data: pa.RecordBatch, layout: Layout, options: ReadOptions, partitions: Partitions
+) -> EventBatch:
+    """Return the events in `data`; `options.record_length` must be set."""
+    assert options.record_length is not None
+
+    def fetch(path: Path) -> pa.Array:
+        if not is_partition(path):
+            return column_at(data, path)
+        value = pa.array([partitions[path[1]]], pa.string())
+        return pa.DictionaryArray.from_arrays(np.zeros(data.num_rows, np.int8), value)
+
+    scalars = {name: fetch(path) for name, path in layout.scalars.items()}
+    columns = [fetch(path) for path in layout.sample_columns(options)]
+    unpaired = None
+    if layout.nested:
+        scalars, columns, unpaired = _one_row_a_cell(scalars, columns, wide=layout.wide)
+
+    wanted = selected(options.samples, options.record_length)
+    if not layout.wide:
+        records = _records(columns[0], scalars.get("n_samples"))
+        samples, fault = _from_lists(records, options.record_length, wanted)
+    elif len(layout.samples) == options.record_length:
+        samples, fault = _from_columns(columns)
+    else:
+        samples = np.zeros((len(columns[0]), len(wanted)), np.int16)
+        fault = np.full(len(samples), WRONG_LENGTH, np.uint8)
+    if samples.dtype.kind == "f" and not np.isfinite(samples).all():
+        fault = _mark(fault, any_in_row(~np.isfinite(samples)), NOT_FINITE)
+    if fault is not None:
+        if unpaired is not None:
+            fault[unpaired] = WRONG_LENGTH
+        samples = samples if samples.flags.owndata else samples.copy()
+        samples[fault != 0] = 0
+
+    cell, gain_phase, no_key = _keys(scalars, fault)
+    batch = EventBatch(
+        cell, gain_phase, samples, fault, 0, read_extras(scalars) if options.extras else None
+    )
+    if no_key is None or not no_key.any():
+        return batch
+    kept = batch.take(np.flatnonzero(~no_key))
+    fault = kept.fault if kept.fault is not None and kept.fault.any() else None
+    return EventBatch(
+        kept.cell, kept.gain_phase, kept.samples, fault, int(no_key.sum()), kept.extras
+    )
+
+
+def decode_at(
+    row: int, data: pa.RecordBatch, layout: Layout, options: ReadOptions, partitions: Partitions
+) -> EventBatch:
+    """Like `decode`, for data that begins at this row of its file."""
+    try:
+        return decode(data, layout, options, partitions)
+    except BadValueError as error:
+        if layout.nested:
+            raise InputError(f"rows {row + 1} to {row + len(data)}: {error.message}") from None
+        raise BadValueError(row + error.row, error.message) from None
+
+
+def _keys(
+    scalars: dict[str, pa.Array], fault: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """Return `cell`, `gain_phase` and the rows that have no usable key."""
+    if "cell_id" in scalars:
+        parts = [key_columns.cell_ids(scalars["cell_id"], "cell_id")]
+        cell = parts[0].values
+    else:
+        parts = key_columns.board_and_channel(scalars["board"], scalars["channel"])
+        cell = parts[0].values + parts[1].values
+    for name, read in (("gain", key_columns.gains), ("phase", key_columns.phases)):
+        if name in scalars:
+            parts.append(read(scalars[name], name))
+    gain_phase = no_key = None
+    for part in parts:
+        # A stray number is counted. But a spelling that we cannot read, or a column without one
+        # good value, would take whole cells out of the result.
+        if is_text(part.source.type) or (part.bad is not None and np.all(part.unusable)):
+            part.check(None if fault is None else fault != WRONG_LENGTH)
+        gain_phase, no_key = either(gain_phase, part.gain_phase), either(no_key, part.unusable)
+    return cell, gain_phase, no_key
+
+
+def _sample_type(dtype: np.dtype) -> np.dtype:
+    """Return the type, among those that the kernels take, that holds these values."""
+    if dtype.name in ("int16", "uint16", "int32", "float32", "float64"):
+        return dtype
+    return np.dtype({"int8": "int16", "uint8": "int16", "float16": "float32"}.get(dtype.name, "f8"))
+
+
+def _mark(fault: np.ndarray | None, rows: np.ndarray | None, cause: int) -> np.ndarray | None:
+    """Give a cause to those of these rows that have none yet."""
+    if rows is None or not rows.any():
+        return fault
+    fault = np.zeros(len(rows), np.uint8) if fault is None else fault
+    fault[rows & (fault == 0)] = cause
+    return fault
+
+
+def _records(column: pa.Array, filled: pa.Array | None) -> Lists:
+    """Take the lists apart. ATLAS pads them, and says in `filled` how much of each is data."""
+    lists = Lists.of(column)
+    if filled is None:
+        return lists
+    part = key_columns.whole_numbers(filled, "n_samples", "a number of samples")
+    lengths = np.where(part.values > 0, np.minimum(part.values, lists.lengths), lists.lengths)
+    return Lists(lists.values, lists.stored_starts, lengths, lists.null, lists.width)
+
+
+def _from_lists(lists: Lists, length: int, wanted: range) -> tuple[np.ndarray, np.ndarray | None]:
+    values = numeric(lists.values, "samples")
+    flat, holes, n = view(values), nulls(values), len(lists.lengths)
+    dtype = _sample_type(flat.dtype)
+    if lists.width and lists.all_have(length):
+        part = np.s_[:, wanted.start : wanted.stop : wanted.step]
+        samples = np.ascontiguousarray(flat.reshape(n, lists.width)[part], dtype)
+        empty = None if holes is None else any_in_row(holes.reshape(n, lists.width)[part])
+        return samples, _mark(None, empty, NULL_SAMPLES)
+    fault, good = _mark(None, lists.null, NULL_SAMPLES), lists.lengths == length
+    fault = _mark(fault, ~good, WRONG_LENGTH)
+    if not good.any():
+        return np.zeros((n, len(wanted)), dtype), fault
+    starts = np.where(good, lists.starts, 0)
+
+    def gather(source: np.ndarray) -> np.ndarray:
+        windows = np.lib.stride_tricks.sliding_window_view(source, length)
+        return windows[:, wanted.start : wanted.stop : wanted.step][starts]
+
+    empty = None if holes is None else any_in_row(gather(holes))
+    return np.ascontiguousarray(gather(flat), dtype), _mark(fault, empty, NULL_SAMPLES)
+
+
+def _from_columns(columns: list[pa.Array]) -> tuple[np.ndarray, np.ndarray | None]:
+    arrays = [numeric(column, "samples") for column in columns]
+    views = [view(array) for array in arrays]
+    samples = np.empty((len(views[0]), len(views)), _sample_type(np.result_type(*views)))
+    step = (1 << 17) // samples[:1].nbytes if len(samples) else 1  # Rows that stay in the cache.
+    for start in range(0, len(samples), step):
+        for i, values in enumerate(views):
+            samples[start : start + step, i] = values[start : start + step]
+    empty = None
+    for array in arrays:
+        empty = either(empty, nulls(array))
+    return samples, _mark(None, empty, NULL_SAMPLES)
+
+
+def _one_row_a_cell(
+    scalars: dict[str, pa.Array], samples: list[pa.Array], *, wide: bool
+) -> tuple[dict[str, pa.Array], list[pa.Array], np.ndarray]:
+    """Unfold rows that are whole events.
+
+    Where a list is not as long as the event's list of cells, nobody can say which entry goes
+    with which cell, so all of them become null. The third result marks such samples.
+    """
+    counts = Lists.of(scalars.get("cell_id", scalars.get("channel"))).lengths
+    event = np.repeat(np.arange(len(counts)), counts)
+
+    def unfold(array: pa.Array) -> pa.Array:
+        if not is_list(array.type):
+            return array.take(event)
+        lists = Lists.of(array)
+        paired = lists.lengths == counts
+        if paired.all() and lists.width is not None:
+            return lists.values
+        return lists.values.take(pa.array(spans(lists.starts, counts), mask=~paired[event]))
+
+    unpaired = np.zeros(len(counts), bool)
+    columns = []
+    for array in samples:
+        lists = Lists.of(array)
+        if wide or is_list(lists.values.type):
+            wrong = lists.lengths != counts
+            columns.append(unfold(array))
+        else:  # One flat list for the event: the records of its cells, end to end.
+            each, rest = np.divmod(lists.lengths, np.maximum(counts, 1))
+            wrong = (rest != 0) | (each == 0)
+            each[wrong] = 0
+            values = lists.values.take(spans(lists.starts, each * counts))
+            columns.append(make_lists(values, each[event], wrong[event]))
+        unpaired |= wrong if lists.null is None else wrong & ~lists.null
+    return {name: unfold(array) for name, array in scalars.items()}, columns, unpaired[event]

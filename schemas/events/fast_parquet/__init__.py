@@ -1,0 +1,1 @@
+"""A decoder for the commonest Parquet pages. Arrow reads whatever it does not."""

@@ -1,0 +1,184 @@
+"""Which columns of an event file hold what, worked out from its schema alone."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyarrow import types
+
+from ..errors import InputError
+from ..parsing.arrow import flat_fields, is_list, is_number, is_text, nesting, plain_type
+from ..parsing.names import TIME_UNITS, Names, listing, simple
+from ..parsing.selection import selected
+from .batch import ReadOptions
+
+Path = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of one schema. Each is a path (see `flat_fields`); a partition's is ("", name).
+
+    Attributes
+    ----------
+    scalars
+        ofcal's name to the column, for the key, ``n_samples`` and the extras.
+    samples
+        One list column, or if `wide` the numbered columns in order.
+    nested
+        Whether a row is a whole event, with a list of cells.
+    fixed_length
+        The record length, where the schema settles it.
+    mapped
+        ofcal's names that a ``--column`` mapping supplied.
+    unitless
+        The name of a timestamp column that is left out because it holds bare numbers.
+    """
+
+    scalars: dict[str, Path]
+    samples: tuple[Path, ...]
+    wide: bool
+    nested: bool
+    fixed_length: int | None
+    mapped: frozenset[str]
+    unitless: str | None
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        return ("cell_id", *(name for name in ("gain", "phase") if name in self.scalars))
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        names = ("timestamp" if name in TIME_UNITS else name for name in self.scalars)
+        return tuple(name for name in names if name in ("run", "event_id", "timestamp"))
+
+    def sample_columns(self, options: ReadOptions) -> list[Path]:
+        """Return the sample columns that are needed, which for wide files may not be all."""
+        if not self.wide:
+            return list(self.samples)
+        wanted = selected(options.samples, options.record_length or len(self.samples))
+        return [self.samples[i] for i in wanted if i < len(self.samples)] or [self.samples[0]]
+
+    def stored(self, options: ReadOptions) -> list[str]:
+        """Return the top-level columns to read."""
+        paths = [*self.scalars.values(), *self.sample_columns(options)]
+        return list(dict.fromkeys(path[0] for path in paths if not is_partition(path)))
+
+
+def is_partition(path: Path) -> bool:
+    return len(path) == 2 and not path[0]
+
+
+def find_cell(names: Names, *, events: bool) -> dict[str, str]:
+    """Return the column of ``cell_id``, or those of ``board`` and ``channel``, or nothing."""
+    asked = any(ours in ("board", "channel") and theirs for ours, theirs in names.columns)
+    if cell := names.one("cell_id"):
+        return {"cell_id": cell}
+    used = set(names.used)
+    board, channel = names.one("board"), names.one("channel")
+    # With a third level, such as a crate, these two would merge cells without a sign. In
+    # conditions that shows as a duplicate key; events must be recognisably from CoMPASS.
+    compass = {"timetag", "flags"} & {simple(name) for name in names.names}
+    if board and channel and (asked or compass or not events):
+        return {"board": board, "channel": channel}
+    names.used = used
+    if board and channel:
+        raise InputError(
+            f"there is no column cell_id. The columns are: {listing(names.names)}. If board and "
+            f"channel alone identify a cell, pass --column board={board}; or name the id with "
+            "--column cell_id=NAME."
+        )
+    return {}
+
+
+def layout_of(schema: pa.Schema, options: ReadOptions, partitions: tuple[str, ...] = ()) -> Layout:
+    """Find the event columns in a schema and in the names of the file's Hive partitions."""
+    fields = tuple((field.name, _Type(field.type)) for field in schema)
+    return _layout(fields, tuple(map(tuple, options.columns)), tuple(options.extras), partitions)
+
+
+class _Type:
+    """An Arrow type as a cache key; extension types written in Python cannot be hashed."""
+
+    def __init__(self, kind: pa.DataType) -> None:
+        self.kind = plain_type(kind)
+
+    def __hash__(self) -> int:
+        return self.kind.id
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Type) and self.kind.equals(other.kind)
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(fields: tuple, columns: tuple, extras: tuple, partitions: tuple[str, ...]) -> Layout:
+    flat = flat_fields(pa.schema([(name, kind.kind) for name, kind in fields]))
+    stored = {simple(name) for name, _, _ in flat}
+    flat += [(name, ("", name), pa.string()) for name in partitions if simple(name) not in stored]
+    names = Names([name for name, _, _ in flat], columns)
+    paths = {name: path for name, path, _ in flat}
+    kinds = {name: kind for name, _, kind in flat}
+
+    samples = names.many("samples")
+    scalars = find_cell(names, events=True)
+    if not scalars:
+        raise names.missing("cell_id")
+    if not samples:
+        raise names.missing("samples", ", nor sample_0, sample_1, …")
+    nested = is_list(kinds[next(iter(scalars.values()))])
+    for ours in ("gain", "phase", "n_samples", *(e for e in extras if e != "timestamp")):
+        if found := names.one(ours):
+            scalars[ours] = found
+    unitless = None
+    for ours in (*TIME_UNITS, "timestamp") if "timestamp" in extras else ():
+        if found := names.one(ours):
+            if ours == "timestamp" and is_number(nesting(kinds[found])[1]):
+                unitless = found
+            else:
+                scalars[ours] = found
+            break
+    for ours, name in scalars.items():
+        depth, leaf = nesting(kinds[name])
+        readable = is_number(leaf) or is_text(leaf) or types.is_null(leaf) or types.is_boolean(leaf)
+        if depth > nested or not (readable or (ours == "timestamp" and types.is_temporal(leaf))):
+            raise InputError(
+                f"the column {name} holds {kinds[name]}, which cannot be {ours}. Name the right "
+                f"column with --column {ours}=NAME."
+            )
+
+    wide = len(samples) > 1
+    for name in samples:
+        depth, leaf = nesting(kinds[name])
+        allowed = (nested,) if wide else (1, 2) if nested else (1,)
+        if depth not in allowed or not (is_number(leaf) or types.is_null(leaf)):
+            raise InputError(
+                f"the column {name} holds {kinds[name]}, but samples must be a list of numbers "
+                "for each cell_id, or numbered columns of numbers. Name the right column with "
+                "--column samples=NAME."
+            )
+    record = plain_type(kinds[samples[0]])
+    if nested and not wide:
+        record = plain_type(record.value_type)
+    fixed = len(samples) if wide else record.list_size if types.is_fixed_size_list(record) else None
+    if wide:
+        scalars.pop("n_samples", None)
+    return Layout(
+        {ours: paths[name] for ours, name in scalars.items()},
+        tuple(paths[name] for name in samples),
+        wide,
+        nested,
+        None if "n_samples" in scalars else fixed,
+        frozenset(names.mapped),
+        unitless,
+    )
+
+
+def unitless_timestamp(name: str) -> str:
+    """Say why a timestamp column is not used."""
+    return (
+        f"the column {name} holds numbers without a unit, so it cannot serve as the timestamp. If "
+        f"they count from 1970, give the unit: --column timestamp_s={name}, or timestamp_ms, "
+        "timestamp_us or timestamp_ns."
+    )

@@ -1,0 +1,257 @@
+"""Reading events: `plan` cuts files into pieces, and `read_range` turns one into batches."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+import pyarrow as pa
+
+from ..errors import BadFileError, InputError
+from ..limits import MIN_SAMPLES
+from ..parsing.blame import blame
+from ..parsing.names import listing
+from ..parsing.selection import parse_columns, parse_samples, selected
+from ..storage.listing import EventFile
+from ..storage.urls import is_local, open_file, redact
+from .batch import EventBatch, ReadOptions
+from .decode import batch_rows, decode_at, record_lengths, samples_kept
+from .formats import parquet
+from .layout import Layout, layout_of, unitless_timestamp
+from .sources import FilePlan, FileRange, sniff
+
+__all__ = [
+    "FileRange",
+    "Plan",
+    "from_arrow",
+    "parse_columns",
+    "parse_samples",
+    "plan",
+    "read_range",
+]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The work of reading some files.
+
+    Attributes
+    ----------
+    pieces
+        In the order of the files; none if every file is empty.
+    options
+        What to pass to `read_range`. `n_samples` and `record_length` are set if there are
+        pieces, and `extras` holds only what every file has.
+    key_columns
+        ``cell_id``, then ``gain`` and ``phase`` if the files have them.
+    extras
+        Those of the extras asked for that every file has.
+    skipped
+        The path of each file passed over, with the reason.
+    warnings
+        What the user should hear of.
+    """
+
+    pieces: list[FileRange]
+    options: ReadOptions
+    key_columns: tuple[str, ...]
+    extras: tuple[str, ...]
+    skipped: dict[str, str]
+    warnings: list[str]
+
+
+def _reader(kind: str) -> ModuleType:
+    if kind == "parquet":
+        return parquet
+    if kind == "root":
+        from .formats import root
+
+        return root
+    from .formats import csv
+
+    return csv
+
+
+def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bool = False) -> Plan:
+    """Check the files' columns, find the common record length, and cut the files into pieces.
+
+    Raises
+    ------
+    BadFileError
+        If a file is truncated, foreign or lacks a column, unless `skip_bad_files` is set.
+    InputError
+        If the files disagree on the key, or the records do not give `options.n_samples`.
+    """
+    seen: set[int] = set()
+
+    def survey(file: EventFile) -> FilePlan | BadFileError:
+        try:
+            with blame(file.path), open_file(file.path) as source:
+                if not source.size():
+                    return FilePlan()
+                return _reader(sniff(source, file.path)).survey(source, file.path, options, seen)
+        except BadFileError as error:
+            if not skip_bad_files:
+                raise
+            return error
+
+    if all(is_local(file.path) for file in files):
+        results = [survey(file) for file in files]
+    else:
+        with ThreadPoolExecutor(16) as pool:  # The time goes in waiting for the store.
+            results = list(pool.map(survey, files))
+    errors = [result for result in results if isinstance(result, BadFileError)]
+    surveys = {
+        redact(file.path): result
+        for file, result in zip(files, results, strict=True)
+        if isinstance(result, FilePlan) and result.pieces
+    }
+    layouts = {path: result.layout for path, result in surveys.items() if result.layout}
+    skipped = {error.path: error.message for error in errors}
+    warnings = []
+    if hollow := [redact(f.path) for f in files if not f.size and redact(f.path) not in skipped]:
+        warnings.append(f"{_some(hollow)}: 0 bytes long, so read as holding no events.")
+    if not layouts:
+        return Plan([], options, ("cell_id",), (), skipped, warnings)
+
+    key_columns = _same_key(layouts)
+    extras = _shared_extras(layouts, options, warnings)
+    options = replace(_with_lengths(surveys, options, warnings), extras=extras)
+    mapped = frozenset().union(*(layout.mapped for layout in layouts.values()))
+    for ours, theirs in options.columns:
+        if theirs and ours not in mapped and ours in ("samples", "gain", "phase", *extras):
+            warnings.append(f"--column {ours}={theirs}: the event files have no column {theirs}.")
+    pieces = [piece for result in surveys.values() for piece in result.pieces]
+    return Plan(pieces, options, key_columns, extras, skipped, warnings)
+
+
+def _some(paths: list[str]) -> str:
+    return paths[0] + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
+
+
+def _same_key(layouts: dict[str, Layout]) -> tuple[str, ...]:
+    (first, layout), *others = layouts.items()
+    for path, other in others:
+        if other.key_columns != layout.key_columns:
+            odd = min(set(other.key_columns) ^ set(layout.key_columns))
+            raise InputError(
+                f"{first} is keyed by {listing(layout.key_columns)}, but {path} by "
+                f"{listing(other.key_columns)}. Add the column {odd} where it is missing, run "
+                f"the two kinds of file apart, or ignore the column with --column {odd}="
+            )
+    return layout.key_columns
+
+
+def _shared_extras(
+    layouts: dict[str, Layout], options: ReadOptions, warnings: list[str]
+) -> tuple[str, ...]:
+    unitless = {path: layout.unitless for path, layout in layouts.items() if layout.unitless}
+    if unitless:
+        name = next(iter(unitless.values()))
+        warnings.append(f"{_some(list(unitless))}: {unitless_timestamp(name)}")
+    shared = []
+    for name in options.extras:
+        without = [path for path, layout in layouts.items() if name not in layout.extras]
+        if not without:
+            shared.append(name)
+        elif len(without) < len(layouts):
+            warnings.append(f"{_some(without)}: no column {name}, so no file's {name} is used.")
+    return tuple(shared)
+
+
+def _common(lengths: Counter[int]) -> int | None:
+    return max(lengths, key=lambda length: (lengths[length], length), default=None)
+
+
+def _with_lengths(
+    surveys: dict[str, FilePlan], options: ReadOptions, warnings: list[str]
+) -> ReadOptions:
+    total: Counter[int] = Counter()
+    for result in surveys.values():
+        total.update(result.lengths)
+    usual = {path: _common(result.lengths) for path, result in surveys.items()}
+    common = _common(total)
+    try:
+        options = _settle(common, options)
+    except InputError as error:
+        path = next(path for path, length in usual.items() if length == common or common is None)
+        raise InputError(f"{path}: {error}") from None
+    for length in sorted({n for n in usual.values() if n and n != options.record_length}):
+        paths = [path for path in usual if usual[path] == length]
+        warnings.append(
+            f"{_some(paths)}: the records have {length} samples where the others have "
+            f"{options.record_length}, so they are left out as wrong_length. Run such files apart."
+        )
+    return options
+
+
+def _settle(common: int | None, options: ReadOptions) -> ReadOptions:
+    """Set both lengths, given the most common one in the data (None if all records are empty)."""
+    if common is not None:
+        samples_kept(common, options)
+    length = options.record_length or common
+    if length is None:
+        if options.n_samples is None:
+            raise InputError("every record is null or empty. Check the column of samples.")
+        # No row is usable, so any length that gives N samples will do.
+        fits = (n for n in range(MIN_SAMPLES, 1 << 20))
+        length = next(
+            (n for n in fits if len(selected(options.samples, n)) == options.n_samples), 0
+        )
+    return replace(options, n_samples=samples_kept(length, options), record_length=length)
+
+
+def read_range(piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
+    """Yield the events of a piece in batches of bounded size, using only the calling thread.
+
+    Parameters
+    ----------
+    options
+        `Plan.options`.
+
+    Raises
+    ------
+    BadFileError
+        If the file is damaged, which may come to light after some batches.
+    """
+    if options.record_length is None:
+        options = plan([EventFile(piece.path, piece.size, 0)], options).options
+    with blame(piece.path), open_file(piece.path) as source:
+        if piece.size not in (-1, source.size()):
+            raise InputError("it has changed since the job began. Run again once it is complete.")
+        yield from _reader(piece.format).read(source, piece, options)
+
+
+def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterator[EventBatch]:
+    """Yield the events in Arrow data that has the columns of an event file.
+
+    Set `options.n_samples`, and with `options.samples` also `options.record_length`, so that
+    every batch of a stream is held to the same length. Otherwise it is this data's common one.
+    """
+    if not data.num_rows:
+        return
+    try:
+        layout = layout_of(data.schema, options)
+        if layout.unitless:
+            raise InputError(unitless_timestamp(layout.unitless))
+        batches = [
+            b for b in (data.to_batches() if isinstance(data, pa.Table) else [data]) if len(b)
+        ]
+        if options.record_length is None:
+            if options.n_samples and not options.samples and layout.fixed_length is None:
+                common = options.n_samples
+            else:
+                common = _common(sum((record_lengths(b, layout) for b in batches), Counter()))
+            options = _settle(common, options)
+        row = 0
+        for batch in batches:
+            each = batch.nbytes / 2 / len(batch) if layout.nested else options.record_length
+            step = batch_rows(each or 1)
+            for start in range(0, len(batch), step):
+                yield decode_at(row + start, batch.slice(start, step), layout, options, {})
+            row += len(batch)
+    except InputError as error:
+        raise InputError(f"Arrow events: {error}") from None

@@ -1,0 +1,142 @@
+"""Writing and reading the files of a result. docs/formats.md describes them."""
+
+from __future__ import annotations
+
+import json
+import posixpath
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..errors import InputError
+from ..storage.publish import MANIFEST, result_file
+from ..storage.urls import filesystem, join, redact
+from ..versions import FORMAT_VERSION, VERSION_KEY, check_version
+
+CONSTANTS = "constants.parquet"
+HISTOGRAMS = "q2_histograms.parquet"
+EDGES_KEY = "ofcal.q2_edges"
+#: The options that the constants were made with and that whoever applies them must repeat.
+OPTIONS_KEY = "ofcal.options"
+#: How the name of an unfinished `attempt` begins.
+ATTEMPT = ".attempt-"
+_GROUP_ROWS = 16_384
+
+
+def list_column(rows: np.ndarray, nullable: bool = True) -> pa.Array | pa.ChunkedArray:
+    """Return an array (n, ...) as a column of flat lists; a row with a NaN becomes null."""
+    width = int(np.prod(rows.shape[1:]))
+    rows = np.ascontiguousarray(rows).reshape(len(rows), width)
+    step = (2**31 - 1) // max(width, 1)
+    if len(rows) > step:
+        return pa.chunked_array(
+            [list_column(rows[i : i + step], nullable) for i in range(0, len(rows), step)]
+        )
+    lengths, mask = np.full(len(rows), width, np.int32), None
+    if nullable and rows.dtype.kind == "f" and (missing := np.isnan(rows).any(axis=1)).any():
+        lengths[missing], rows, mask = 0, rows[~missing], pa.array(missing)
+    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, rows.reshape(-1), mask=mask)
+
+
+def number_column(values: np.ndarray) -> pa.Array:
+    """Return floats as a column in which NaN is null."""
+    return pa.array(values, mask=np.isnan(values))
+
+
+def matrix(column: pa.Array | pa.ChunkedArray, width: int | None = None) -> np.ndarray:
+    """Undo `list_column`: return (n, width) values, with NaN in the rows that are null."""
+    lists = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    values, present = lists.flatten().to_numpy(), lists.is_valid().to_numpy(False)
+    width = len(values) // max(present.sum(), 1) if width is None else width
+    if present.all():
+        return values.reshape(len(lists), width)
+    rows = np.full((len(lists), width), np.nan)
+    rows[present] = values.reshape(present.sum(), width)
+    return rows
+
+
+def stamped(schema: pa.Schema) -> pa.Schema:
+    """Return the schema with the format version in its metadata."""
+    return schema.with_metadata({**(schema.metadata or {}), VERSION_KEY: str(FORMAT_VERSION)})
+
+
+@contextmanager
+def attempt(url: str) -> Iterator[pa.NativeFile]:
+    """Yield a stream to a file that a runner may have two workers write, or one write twice.
+
+    Each attempt writes a hidden file of its own and renames it when it is complete.
+    """
+    store, path = filesystem(url)
+    own = posixpath.join(posixpath.dirname(path), ATTEMPT + secrets.token_hex(8))
+    with store.open_output_stream(own, compression=None) as stream:
+        yield stream
+    store.move(own, path)
+
+
+def write_table(table: pa.Table, url: str) -> None:
+    """Write a Parquet file that records its format version.
+
+    Histograms are held in 32 bits while they fit, and are widened here, a row group at a time.
+    """
+    narrow, wide = pa.list_(pa.uint32()), pa.list_(pa.int64())
+    fields = [field.with_type(wide) if field.type == narrow else field for field in table.schema]
+    schema = stamped(pa.schema(fields, table.schema.metadata))
+    options: dict[str, Any] = {
+        "compression": "zstd",
+        "use_dictionary": [field.name for field in schema if pa.types.is_string(field.type)],
+        "write_statistics": [name for name in schema.names if name == "cell_id"],
+    }
+    store, path = filesystem(url)
+    with (
+        store.open_output_stream(path, compression=None) as stream,
+        pq.ParquetWriter(stream, schema, **options) as writer,
+    ):
+        for start in range(0, len(table), _GROUP_ROWS):
+            writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
+
+
+def write_manifest(manifest: dict[str, Any], folder: str, name: str = MANIFEST) -> None:
+    store, path = filesystem(join(folder, name))
+    text = json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=2, allow_nan=False)
+    with store.open_output_stream(path) as stream:
+        stream.write(text.encode() + b"\n")
+
+
+def read_manifest(folder: str) -> dict[str, Any]:
+    """Return the manifest of a result folder, or say why it is none."""
+    url = result_file(folder, MANIFEST)
+    store, path = filesystem(url)
+    try:
+        with store.open_input_stream(path) as stream:
+            manifest = json.loads(stream.read())
+        version = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{redact(folder)} is not a result of ofcal: it has no readable {MANIFEST}. Give the "
+            "folder that -o named."
+        ) from error
+    check_version(version, redact(url))
+    return manifest
+
+
+def read_table(folder: str, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+    """Return one Parquet file of a result folder, or those of `columns` that it has."""
+    url = result_file(folder, name)
+    store, path = filesystem(url)
+    try:
+        with store.open_input_file(path) as source:
+            file = pq.ParquetFile(source)
+            schema = file.schema_arrow
+            check_version((schema.metadata or {}).get(VERSION_KEY.encode()), redact(url))
+            return file.read(None if columns is None else [c for c in columns if c in schema.names])
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(
+            f"{redact(url)} is missing or damaged ({error}). Give the folder that ofcal calibrate "
+            "wrote, or run the calibration again."
+        ) from error

@@ -1,0 +1,103 @@
+"""Reading the folder that ``ofcal watch`` writes. docs/streaming.md describes it."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import pyarrow.fs as pafs
+
+from ..errors import InputError
+from ..storage.publish import MANIFEST, result_file
+from ..storage.urls import filesystem, join, redact
+from ..versions import check_version
+from .files import read_manifest
+
+STATUS = "watch.json"
+LATEST = "latest.json"
+
+_NAME = re.compile(r"\d{8}T\d{6}Z|run-(-?\d+)")
+
+
+@dataclass(frozen=True)
+class Window:
+    """The result folder of one window, in its latest revision."""
+
+    name: str
+    url: str
+    manifest: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        """The run, or the start of the window, for a reader."""
+        validity = self.manifest["validity"]
+        if "run" in validity:
+            return f"run {validity['run']}"
+        return f"{datetime.fromisoformat(validity['start']):%Y-%m-%d %H:%M:%S}"
+
+
+def window_name(start: int, by_run: bool) -> str:
+    """Name the folder of a run, or of the window that starts so many seconds after 1970."""
+    return f"run-{start:010}" if by_run else f"{datetime.fromtimestamp(start, UTC):%Y%m%dT%H%M%SZ}"
+
+
+def window_order(name: str) -> tuple[int, str]:
+    """Return the key by which the names of windows sort in time."""
+    return int(name[4:]) if name.startswith("run-") else 0, name
+
+
+def is_watch_folder(url: str) -> bool:
+    return _is_file(join(url, STATUS))
+
+
+def is_published(url: str, name: str) -> bool:
+    """Tell whether a window has a result. An object store shows its folder before it has."""
+    return _is_file(result_file(join(url, name), MANIFEST))
+
+
+def window_names(url: str) -> list[str]:
+    """Return the names of the window folders in time order, without opening any."""
+    store, path = filesystem(url)
+    listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
+    return sorted((e.base_name for e in listing if _NAME.fullmatch(e.base_name)), key=window_order)
+
+
+def read_window(url: str, name: str) -> Window:
+    return Window(name, join(url, name), read_manifest(join(url, name)))
+
+
+def list_windows(url: str) -> list[Window]:
+    """Return the published windows in time order."""
+    return [read_window(url, name) for name in window_names(url) if is_published(url, name)]
+
+
+def last_window(url: str, before: str | None = None) -> Window | None:
+    """Return the last published window, or the last one that is earlier than the name `before`."""
+    for name in reversed(window_names(url)):
+        earlier = before is None or window_order(name) < window_order(before)
+        if earlier and is_published(url, name):
+            return read_window(url, name)
+    return None
+
+
+def read_status(url: str) -> dict[str, Any]:
+    """Return the totals of a watch folder: what was read, came too late or was passed over."""
+    store, path = filesystem(join(url, STATUS))
+    try:
+        with store.open_input_stream(path) as stream:
+            status = json.loads(stream.read())
+        version = status["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{redact(url)} has no readable {STATUS}. Give the folder that ofcal watch -o named."
+        ) from error
+    check_version(version, redact(join(url, STATUS)))
+    return status
+
+
+def _is_file(url: str) -> bool:
+    store, path = filesystem(url)
+    return store.get_file_info(path).type == pafs.FileType.File

@@ -1,0 +1,1 @@
+"""Paths and URLs, listing files, and writing them whole or not at all."""

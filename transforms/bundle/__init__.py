@@ -1,0 +1,1 @@
+"""What happens inside one Beam bundle: threads that read, cut and sum. No Beam."""

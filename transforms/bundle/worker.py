@@ -1,0 +1,152 @@
+"""What a worker does with its share of a pass: read, cut and sum, on one thread or several."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ...filtering.compiled.cell_index import bucket_order
+from ...filtering.sums.accumulator import Accumulator
+from ...filtering.sums.cell_sums import CellSums
+from ...schemas.errors import BadFileError
+from ...schemas.events.batch import FAULTS, EventBatch, ReadOptions
+from ...schemas.events.plan import FileRange, from_arrow, read_range
+from ...schemas.keys import Keys
+from ..procedures.passes import Pass
+from ..procedures.prepare import check_cell_count
+from .event_cache import CachedChunk, EventCache
+from .threads import share_out
+
+#: Cells travel in this many blocks, each a key of the shuffle.
+BLOCKS = 32
+#: The key of the block that has no cells, and carries `CellSums.tally` and `CellSums.failures`.
+TALLY = -1
+
+
+@dataclass(frozen=True)
+class Task:
+    """A pass, with what only a worker in the driver's own process can be given."""
+
+    step: Pass
+    cache: EventCache | None = None
+    progress: Callable[[int], None] | None = None
+
+    @cached_property
+    def arranged(self) -> Pass:
+        """The same pass, with the cells of each bucket side by side in memory."""
+        order = bucket_order(self.step.keys.cell, self.step.keys.gain_phase)
+        return Pass(self.step.keys[order], self.step.request[order], self.step.role)
+
+
+def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
+    """Read a `FileRange`, Arrow data, or anything with a ``batches(options)`` method."""
+    if isinstance(element, FileRange):
+        return read_range(element, options)
+    if isinstance(element, pa.RecordBatch | pa.Table):
+        return from_arrow(element, options)
+    if hasattr(element, "batches"):
+        return element.batches(options)
+    raise TypeError(
+        f"expected pieces from ReadEvents or Arrow batches, not {type(element).__name__}"
+    )
+
+
+@dataclass
+class Worker:
+    """The sums of one pass over the elements that it is given."""
+
+    task: Task
+    options: ReadOptions
+    threads: int = 1
+    _accumulators: dict[int, Accumulator] = field(default_factory=dict)
+    _tally: CellSums = field(default_factory=CellSums)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def __post_init__(self) -> None:
+        # Each thread has sums of its own, which on many cores could outgrow the machine.
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        each = Accumulator(self.task.step.request, lambda cell, _: cell).full_size
+        self.threads = max(1, min(self.threads, memory // 2 // each))
+
+    def add(self, elements: Sequence[Any]) -> None:
+        share_out([self._read(element) for element in elements], self._sum, self.threads)
+        self._tally.tally["pieces"] += len(elements)
+
+    def blocks(self) -> Iterator[tuple[int, CellSums]]:
+        """Yield the sums by block, and let go of them. A block may come once from each thread."""
+        yield TALLY, self._tally
+        share_out([iter(self._accumulators.values())], lambda _, own: own.flush(), self.threads)
+        while self._accumulators:
+            _, accumulator = self._accumulators.popitem()
+            yield from accumulator.blocks(BLOCKS, every_cell=self.task.step.role != "later")
+
+    def _read(self, element: Any) -> Iterator[EventBatch]:
+        """Yield an element's batches. Bad input becomes data, which the driver then reports."""
+        cache = self.task.cache
+        try:
+            if cache and isinstance(element, CachedChunk):
+                yield cache.read(element)
+            else:
+                started = time.perf_counter()
+                for batch in batches_of(element, self.options):
+                    if cache:
+                        cache.note_decoding(time.perf_counter() - started)
+                    yield batch
+                    started = time.perf_counter()
+        except BadFileError as error:
+            self._tally.failures[getattr(element, "path", error.path)] = error.message
+        if self.task.progress:
+            self.task.progress(element.rows)
+
+    def _sum(self, thread: int, batch: EventBatch) -> None:
+        cache, is_first = self.task.cache, self.task.step.role == "first"
+        if thread not in self._accumulators:
+            self._accumulators[thread] = self._new_accumulator()
+        accumulator = self._accumulators[thread]
+        accumulator.keep = cache.keep if is_first and cache and cache.is_open else None
+        accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault)
+        if not is_first:
+            return
+        counts = Counter(rows_read=len(batch) + batch.no_key, no_key=batch.no_key)
+        if batch.fault is not None:
+            faults = np.bincount(batch.fault, minlength=len(FAULTS) + 1)[1:]
+            counts.update(dict(zip(FAULTS, faults.tolist(), strict=True)))
+        with self._lock:
+            self._tally.tally.update(counts)
+
+    def _new_accumulator(self) -> Accumulator:
+        with self._lock:
+            step = self.task.arranged
+        met = 0
+
+        def find_rows(cell: np.ndarray, gain_phase: np.ndarray) -> np.ndarray:
+            nonlocal met
+            if step.role == "later":
+                return np.full(len(cell), -1)
+            met += len(cell)
+            check_cell_count(met, len(step.keys))
+            return step.keys.match(Keys(cell, gain_phase))
+
+        accumulator = Accumulator(step.request, find_rows)
+        accumulator.expect(step.keys.cell, step.keys.gain_phase)
+        return accumulator
+
+
+def run_here(
+    task: Task, elements: Sequence[Any], options: ReadOptions, threads: int = 1
+) -> CellSums:
+    """Make a whole pass in this process, without Beam."""
+    worker, merged = Worker(task, options, threads), {}
+    worker.add(elements)
+    for block, sums in worker.blocks():
+        merged.setdefault(block, CellSums()).absorb(sums)
+    return CellSums.join(list(merged.values()))
