@@ -50,7 +50,7 @@ def one_bundle(inputs: Inputs) -> None:
         )
         return sums
 
-    drive(calibration(fitted_to(conditions, work), Settings()), measure)
+    drive(calibration(*fitted_to(conditions, Settings(), work)), measure)
 
 
 def on_flink(inputs: Inputs, output: str) -> Iterator[int]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,27 @@ from .ofc import Filter, noise_level, noise_within_record, optimal_filter
 
 #: The baseline wanders if σ is this many times the noise within a record.
 WANDERING = 3
+
+
+@dataclass(frozen=True)
+class Carried:
+    """Further columns of numbers that the conditions of some cells have, looked up by name."""
+
+    numbers: Callable[[str], np.ndarray | None] = lambda _: None
+    #: Each cell's row in the conditions, or −1.
+    rows: np.ndarray | None = None
+
+    def __getitem__(self, rows: Any) -> Carried:
+        return self if self.rows is None else Carried(self.numbers, self.rows[rows])
+
+    def get(self, name: str) -> np.ndarray | None:
+        """Return (n,) or (n, width) values, NaN for cells without any; None without the column."""
+        values = self.numbers(name)
+        if values is None or self.rows is None:
+            return values
+        taken = values.take(self.rows, axis=0)
+        taken[self.rows < 0] = np.nan
+        return taken
 
 
 @dataclass(frozen=True)
@@ -30,6 +52,8 @@ class Cells:
         (n,): `Outcome.OK`, or why the cell is not to be calibrated.
     pool
         (n,): cells with the same number may share a correction; −1 for none.
+    carried
+        What else the conditions hold, such as a template.
     """
 
     shape: np.ndarray
@@ -39,6 +63,7 @@ class Cells:
     outcome: np.ndarray
     pool: np.ndarray
     fit: Fit
+    carried: Carried = field(default_factory=Carried)
 
     def __len__(self) -> int:
         return len(self.shape)

@@ -7,10 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .fit import Fit
+from .fit import Fit, Terms
 from .quality.histograms import Q2_EDGES
 
 MAX_REFINE = 50
+
+
+class _DefaultText(str):
+    """Equal to its text, but not the user's choice: what constants were made with goes first."""
+
+
+class _DefaultNumber(float):
+    """Likewise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +54,13 @@ class Settings:
         The time between samples, used only for a derivative that is learned after a flat start.
     q2_edges
         Histogram edges, rising from 0. None gives the default ones.
+    model
+        ``fixed``, ``auto``, or a comma list of ``arrival``, ``nonlinear`` and ``variation``.
+    one_pass
+        Cut, sum and histogram the events once, under the constants in force.
+
+    Where the conditions are constants that ofcal wrote, `fit`, `polarity`, `saturation`, `period`
+    and `model` default to what those were made with.
     """
 
     threshold: float = 5.0
@@ -54,17 +69,21 @@ class Settings:
     refine: int = 8
     min_events: int = 100
     flat: bool = False
-    polarity: str = "positive"
+    polarity: str = _DefaultText("positive")
     saturation: float | None = None
     keep_time: bool = False
     lam: float = 0.0
     efficiency: float = 0.999
-    period: float = 25.0
+    period: float = _DefaultNumber(25.0)
     q2_edges: tuple[float, ...] | None = None
+    model: str = _DefaultText("fixed")
+    one_pass: bool = False
 
     def __post_init__(self) -> None:
         if self.fit is not None:
             Fit.of(self.fit)
+        if (model := str(Terms.of(self.model))) != self.model:
+            object.__setattr__(self, "model", model)
         edges = self.edges
         rules = {
             "threshold": (0 <= self.threshold < math.inf, "0 or more"),
@@ -89,6 +108,15 @@ class Settings:
     def fitted(self) -> Fit:
         """`fit` as an object, once `resolve_fit` has decided it."""
         return Fit.of(self.fit)
+
+    @property
+    def terms(self) -> Terms:
+        """`model` as an object."""
+        return Terms.of(self.model)
+
+    def has_chosen(self, name: str) -> bool:
+        """Whether a field was given, as opposed to left at a default that constants replace."""
+        return not isinstance(getattr(self, name), _DefaultText | _DefaultNumber | None)
 
     @property
     def sign(self) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 from scipy.special import chdtri
 
+from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
 from ..schemas.results.files import (
     CONSTANTS,
@@ -38,7 +39,10 @@ def write_calibration(
 
 
 def with_options(constants: pa.Table, options: dict[str, Any]) -> pa.Table:
-    """Record in the constants what `reconstruct` must be told again to apply them rightly."""
+    """Record in the constants the options that whoever applies them is to take over."""
+    context = context_columns(options, len(constants))
+    columns = {name: constants[name] for name in constants.column_names if name not in context}
+    constants = pa.table(columns | context)
     binding = {name: options[name] for name in ("fit", "polarity", "samples")}
     return constants.replace_schema_metadata({OPTIONS_KEY: json.dumps(binding)})
 

@@ -7,7 +7,7 @@ event, so the same code serves a thread pool, a cluster and a streaming window.
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -85,6 +85,10 @@ class Learned:
     verdicts
         ``q2_cut``, ``chi2_restored`` and ``amplitude_dependent``; the last two mean something
         only where ``judged``.
+    columns
+        Further columns of the constants: (n,) or (n, ...) arrays, with NaN for null.
+    warnings
+        What the user should hear of.
     """
 
     outcome: np.ndarray
@@ -92,6 +96,8 @@ class Learned:
     filter: Filter
     sums: Arrays
     verdicts: Arrays
+    columns: Arrays = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def learn(

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from ...schemas.errors import InputError, OfcalError
-from . import batch, preparing, streaming, viewing
+from . import calibrate, noise, preparing, reconstruct, streaming, viewing
 from .logs import hush_beam
 from .terminal import say
 
@@ -26,11 +26,11 @@ app = typer.Typer(
 for command in (
     preparing.simulate,
     preparing.conditions,
-    batch.noise,
+    noise.noise,
     preparing.ofc,
-    batch.calibrate,
+    calibrate.calibrate,
     streaming.watch,
-    batch.reconstruct,
+    reconstruct.reconstruct,
     streaming.compare,
     viewing.report,
     viewing.export,

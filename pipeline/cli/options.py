@@ -46,8 +46,8 @@ SHARED = {
     "refine": _option(int, 8, "--refine", "N", "At most N outlier-rejection passes; 0 for none."),
     "min_events": _option(int, 100, "--min-events", "N", "The fewest events that a cell needs."),
     "flat": _option(bool, False, "--flat", None, "Start from the flat filter; no shape is needed."),
-    "polarity": _option(str, "positive", "--polarity", "positive|negative",
-        "Which way pulses go from the pedestal."),
+    "polarity": _option(str | None, None, "--polarity", "positive|negative",
+        "Which way pulses go from the pedestal. [default: as the constants say, or positive]"),
     "saturation": _option(float | None, None, "--saturation", "ADC",
         "The ADC value at which a sample is saturated."),
     "keep_time": _option(bool, False, "--keep-time", None,
@@ -55,9 +55,14 @@ SHARED = {
     "lam": _option(float, 0.0, "--lambda", "X", "Scale the corrected shape by 1 + X."),
     "efficiency": _option(float | None, None, "--efficiency", "FRACTION",
         "The share of good pulses that the Q² cut keeps. [default: 0.999]"),
-    "period": _option(float, 25.0, "--period", "NS",
-        "The time between samples, for a derivative that is learned after --flat."),
+    "period": _option(float | None, None, "--period", "NS",
+        "The time between samples, where the conditions' derivative does not say. [default: 25]"),
     "q2_edges": _option(str | None, None, "--q2-edges", "0,X,...", "Edges of the Q² histograms."),
+    "model": _option(str | None, None, "--model", "fixed|auto|arrival,nonlinear,variation",
+        "The terms of the pulse model. [default: as the constants say; fixed with other "
+        "conditions, auto without any]"),
+    "one_pass": _option(bool, False, "--one-pass", None,
+        "Read the events once, cutting and summing them under the constants in force."),
     "samples": _option(str | None, None, "--samples", "START:STOP[:STEP]",
         "Use this part of each record, as a Python slice."),
     "column": _option(list[str] | None, None, "--column", "NAME=THEIRS",
@@ -75,7 +80,7 @@ SHARED = {
 OUTPUT = ("output", "overwrite")
 METHOD = (
     *("threshold", "fit", "estimator", "refine", "min_events", "flat", "polarity", "saturation"),
-    *("keep_time", "lam", "efficiency", "period", "q2_edges"),
+    *("keep_time", "lam", "efficiency", "period", "q2_edges", "model", "one_pass"),
 )
 READING = ("samples", "column", "skip_bad_files")
 RUNNING = ("runner", "master", "workers")

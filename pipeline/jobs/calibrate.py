@@ -5,7 +5,6 @@ from __future__ import annotations
 from ...filtering.settings import Settings
 from ...schemas.storage.publish import check_destination, publish_folder
 from ...transforms.procedures.calibration import calibration
-from ...transforms.procedures.prepare import resolve_fit
 from ..inputs import Inputs, fitted_to, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
 from ..results import summarise, write_calibration
@@ -18,10 +17,9 @@ def calibrate(
 ) -> Summary:
     check_destination(output, overwrite)
     files = inputs.files()
-    conditions = inputs.read_conditions(need_shape=not settings.flat)
+    inputs, conditions, settings = inputs.open(settings)
     work = inputs.plan(files, conditions)
-    conditions = fitted_to(conditions, work)
-    settings = resolve_fit(conditions, settings)
+    conditions, settings = fitted_to(conditions, settings, work)
 
     with execution.open(output) as passes:
         result, work = without_damaged_files(

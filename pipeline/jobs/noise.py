@@ -17,7 +17,9 @@ def measure(
     inputs: Inputs, output: str, settings: Settings, execution: Execution, overwrite: bool = False
 ) -> Summary:
     check_conditions_destination(output, overwrite)
-    shapes = inputs.read_conditions(need_noise=False) if inputs.conditions else None
+    shapes = None
+    if inputs.conditions:
+        inputs, shapes, settings = inputs.open(settings, need_noise=False)
     work = inputs.plan(inputs.files(), shapes)
     require_events(work, inputs)
     size = work.options.n_samples or 0

@@ -12,13 +12,14 @@ from ...filtering.fit import Fit
 from ...filtering.ofc import pileup_covariance
 from ...filtering.settings import Settings
 from ...filtering.status import Outcome, with_filter_problems
+from ...schemas.conditions.context import context_of
 from ...schemas.results.files import number_column
 from ...schemas.storage.urls import redact
 from ...transforms.procedures import tables
-from ...transforms.procedures.prepare import cells_of, resolve_fit
+from ...transforms.procedures.prepare import cells_of, found_bad, resolve_fit
 from ..inputs import Inputs
 from ..manifest import cells_by_status
-from ..results import check_conditions_destination, publish_conditions
+from ..results import check_conditions_destination, publish_conditions, with_options
 from ..summary import Summary, tally
 
 
@@ -27,7 +28,8 @@ def compute_ofcs(
 ) -> Summary:
     """Write the OFCs of the conditions, with pile-up noise of RMS `pileup` ADC added if asked."""
     check_conditions_destination(output, overwrite)
-    conditions = inputs.read_conditions(need_shape=not settings.flat).with_length(None)
+    inputs, conditions, settings = inputs.open(settings)
+    conditions = conditions.with_length(None)
     fit = Fit() if settings.flat else resolve_fit(conditions, settings).fitted
     if settings.flat:
         ones = np.ones((len(conditions), conditions.n_samples or 0))
@@ -42,6 +44,7 @@ def compute_ofcs(
     cells = cells_of(conditions, fit, rows)
     filters = cells.filter()
     outcome = with_filter_problems(cells.outcome, filters.problem)
+    outcome[found_bad(conditions)[rows] & (outcome == Outcome.OK)] = Outcome.MASKED
     cut = np.where(
         outcome < Outcome.NO_CONDITIONS, chdtri(filters.ndf, 1 - settings.efficiency), np.nan
     )
@@ -51,6 +54,10 @@ def compute_ofcs(
         | tables.filter_columns(filters, outcome)
         | {"q2_cut": number_column(cut)}
     )
+    if context := context_of(conditions):  # Constants keep what they were made with.
+        table = with_options(
+            table, {"samples": None, "polarity": None} | context | {"fit": str(fit)}
+        )
     publish_conditions(table, output, overwrite)
 
     counts, warnings = cells_by_status(table), list(conditions.warnings)

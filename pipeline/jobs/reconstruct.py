@@ -21,12 +21,11 @@ from ...schemas.conditions.table import Conditions
 from ...schemas.errors import BadFileError, InputError, OfcalError
 from ...schemas.events.plan import FileRange, Plan, read_range
 from ...schemas.keys import HIGH_ID, Keys
-from ...schemas.results.files import ATTEMPT, OPTIONS_KEY, attempt, stamped, write_manifest
+from ...schemas.results.files import ATTEMPT, attempt, stamped, write_manifest
 from ...schemas.storage.publish import TABLE_MANIFEST, check_destination, publish_folder
 from ...schemas.storage.urls import absolute, filesystem, join, redact
 from ...transforms.bundle.threads import share_out
 from ...transforms.procedures.diagnostics import row_hints
-from ...transforms.procedures.prepare import resolve_fit
 from ...transforms.procedures.reconstruction import FATES, Reconstructor
 from ..inputs import (
     DamagedFilesError,
@@ -56,7 +55,7 @@ class Job:
 
     @functools.cached_property
     def reconstructor(self) -> Reconstructor:
-        conditions = fitted_to(self.inputs.read_conditions(), self.work)
+        conditions, _ = fitted_to(self.inputs.read_conditions(), self.settings, self.work)
         return Reconstructor.of(conditions, self.settings, self.stored_cuts, self.sum_x2)
 
     def write_parts(self, pieces: Sequence[tuple[int, FileRange]], threads: int) -> dict[str, Any]:
@@ -164,14 +163,16 @@ def reconstruct(
     check_destination(output, overwrite, kind=KIND)
     options = replace(inputs.options, extras=("run", "event_id", "timestamp"))
     inputs = replace(inputs, conditions=[absolute(c) for c in inputs.conditions], options=options)
-    files, conditions = inputs.files(), inputs.read_conditions()
+    files = inputs.files()
+    inputs, conditions, settings = inputs.open(settings)
     work = inputs.plan(files, conditions)
     require_events(work, inputs)
-    conditions = fitted_to(conditions, work)
-    settings = resolve_fit(conditions, settings)
+    conditions, settings = fitted_to(conditions, settings, work)
     described = described_options(settings, work.options)
     unused = ("threshold", "estimator", "refine", "min_events", "flat", "keep_time", "lambda")
-    described = {n: v for n, v in described.items() if n not in (*unused, "period", "q2_edges")}
+    described = {
+        n: v for n, v in described.items() if n not in (*unused, "period", "q2_edges", "one_pass")
+    }
 
     with execution.open(output) as passes, publish_folder(output, overwrite, kind=KIND) as folder:
         slim = replace(work, pieces=work.pieces[:1])
@@ -181,7 +182,7 @@ def reconstruct(
         )
         counts = {name: found.get(name, 0) for name in ("rows_read", "no_key", *FATES)}
         warnings = [*conditions.warnings, *reading_warnings(work), *row_hints(counts)]
-        warnings += _hints(conditions, described, counts)
+        warnings += _hints(conditions, counts)
         record = {
             "inputs": described_inputs(files, inputs.conditions, work.skipped),
             "options": described | {"stored_cuts": stored_cuts},
@@ -198,14 +199,8 @@ def reconstruct(
     return Summary(lines, warnings, 0 if counts["ok"] else 3)
 
 
-def _hints(conditions: Conditions, options: dict[str, Any], counts: dict[str, int]) -> list[str]:
-    made_with = json.loads(conditions.metadata.get(OPTIONS_KEY, "{}"))
-    hints = [
-        f"The constants were made with --{name} {value or 'unset'}, but are applied with "
-        f"{options[name] or 'none'}. Repeat the option unless you mean this."
-        for name, value in made_with.items()
-        if options.get(name, value) != value
-    ]
+def _hints(conditions: Conditions, counts: dict[str, int]) -> list[str]:
+    hints = []
     if counts["no_conditions"]:
         hints.append(
             f"{counts['no_conditions']:,} rows match no conditions, which start with "

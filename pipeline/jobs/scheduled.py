@@ -84,7 +84,7 @@ def calibrate_scheduled(
             "-o and --state must be two folders, neither inside the other, because each run "
             "replaces the output."
         )
-    conditions = inputs.read_conditions(need_shape=not settings.flat)
+    inputs, conditions, settings = inputs.open(settings)
     with open_state(state_folder, "calibrate") as state:
         basis = FixedSetup.restore(state, inputs, conditions, settings)
         with reading(state.folder / RECORD):

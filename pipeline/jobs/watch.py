@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ...schemas.errors import InputError
@@ -38,7 +39,8 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Micr
             "docs/streaming.md."
         )
     _check_folders(job)
-    conditions = job.inputs.read_conditions(need_shape=not job.settings.flat)
+    inputs, conditions, settings = job.inputs.open(job.settings)
+    job = replace(job, inputs=inputs, settings=settings)
     resolve_fit(conditions, job.settings)
     beam_args = [*(FLINK_OPTIONS if kind == "flink" else ()), *execution.beam_args]
     options = {"workers": execution.workers, "master": execution.master, "beam_args": beam_args}

@@ -37,8 +37,7 @@ class FixedSetup:
 
     @classmethod
     def of(cls, conditions: Conditions, settings: Settings, work: Plan) -> FixedSetup:
-        conditions = fitted_to(conditions, work)
-        return cls(conditions, resolve_fit(conditions, settings), work.options, work.key_columns)
+        return cls(*fitted_to(conditions, settings, work), work.options, work.key_columns)
 
     @classmethod
     def restore(

@@ -132,6 +132,7 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
     status = get(name) if (name := Names(names.names).one("status")) else None
     ours_too = {simple(name) for name in OUTPUTS}
     rest = [name for name in paths if name not in names.used and name.strip()]
+    results = {name: raw.typed(get(name)) for name in rest if name in OUTPUTS}
     rest = [name for name in rest if not {simple(name), _stem(name)} & ours_too]
     rest = [name for name in rest if not name.startswith(("__index_level_", "Unnamed: "))]
     warnings = raw.warnings + _lookalikes(raw.name, rest, {*values, *key_names}, columns)
@@ -152,7 +153,7 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
         for name in rest
         if names.names.count(name) == 1
     }
-    source = Source(raw.name, keys, values, extra, names.names, metadata, warnings)
+    source = Source(raw.name, keys, values, extra | results, names.names, metadata, warnings)
     return source if len(rows) == len(keys) else source.take(rows)
 
 

@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..keys import Keys
 from ..limits import MAX_SAMPLES, MIN_SAMPLES
 from ..parsing.selection import Slice, selected
-from .columns import Source, source_of
+from ..results.files import matrix
+from .columns import OUTPUTS, Source, source_of
 from .files import read_tables
 from .join import join
 from .raw import RawTable
@@ -56,6 +57,8 @@ class Conditions:
         (n,) objects: why the row cannot be used, or "".
     extra
         The other columns, less those that ofcal computes afresh.
+    earlier_results
+        Those that ofcal computes afresh, such as ``status``, where the conditions are constants.
     metadata
         The Parquet schema metadata whose keys begin with ``ofcal.``, by their full key.
     warnings
@@ -77,9 +80,31 @@ class Conditions:
     metadata: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     _stored: Stored | None = field(default=None, repr=False, compare=False)
+    earlier_results: pa.Table | None = None
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @property
+    def name(self) -> str:
+        """The files, for messages."""
+        return self._stored.name if self._stored else "The conditions"
+
+    def column(self, name: str) -> pa.ChunkedArray | None:
+        """Return a column of `extra` or `earlier_results`, or None if there is none."""
+        tables = (table for table in (self.extra, self.earlier_results) if table is not None)
+        return next((table[name] for table in tables if name in table.column_names), None)
+
+    def numbers(self, name: str) -> np.ndarray | None:
+        """Return such a column as floats, (n,) or for lists (n, width), with NaN for null."""
+        if (column := self.column(name)) is None:
+            return None
+        try:
+            if pa.types.is_list(column.type):
+                return matrix(column.cast(pa.list_(pa.float64())))
+            return column.cast(pa.float64(), safe=False).to_numpy()
+        except (pa.ArrowException, ValueError) as error:
+            raise InputError(f"{self.name}: the column {name} must hold numbers: {error}") from None
 
     def with_length(self, n_samples: int | None, record_length: int | None = None) -> Conditions:
         """Return these conditions for records of N samples, with ``--samples`` applied.
@@ -166,13 +191,16 @@ def _conditions(
     source = join(sources)
     stored = Stored.of(source, samples, need_shape=need_shape, need_noise=need_noise)
     arrays, _ = stored.resolve(None, None)
+    others = source.extra_table()
+    results = [name for name in others.column_names if name in OUTPUTS]
     conditions = Conditions(
         keys=source.keys,
         n_samples=None,
         pedestal=stored.pedestal,
         bad=stored.bad,
         group=source.values.get("group"),
-        extra=source.extra_table(),
+        extra=others.drop_columns(results),
+        earlier_results=others.select(results),
         metadata=source.metadata,
         warnings=[*source.warnings, *stored.warnings],
         _stored=stored,

@@ -28,7 +28,7 @@ NAMES = {
 }
 METHOD = (
     "threshold fit estimator refine min-events flat polarity saturation keep-time lambda "
-    "efficiency period q2-edges"
+    "efficiency period q2-edges model one-pass"
 )
 JOB = "conditions output config samples column runner master workers"
 FLAGS = {

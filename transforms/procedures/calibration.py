@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,7 @@ from ...filtering.shape.learn import Learned, Start, learn
 from ...filtering.status import STATUS_OF, is_corrected, is_excluded
 from ...filtering.sums.cell_sums import Arrays, CellSums, spread
 from ...filtering.sums.columns import Counts
+from ...schemas.conditions.context import context_columns
 from ...schemas.conditions.table import Conditions
 from ...schemas.keys import Keys
 from . import tables
@@ -107,13 +108,14 @@ def calibration(
         tables.condition_columns(conditions, keys, rows, published)
         | tables.status_columns(learned.outcome, tables.problems(conditions, rows, learned.outcome))
         | tables.learned_columns(learned, fit)
+        | context_columns(asdict(settings), len(keys))
     )
     counts = _fates(learned, tally)
     return Calibration(
         constants,
         tables.histogram_table(constants, learned, settings),
         counts,
-        calibration_hints(conditions, keys, learned, counts, settings),
+        calibration_hints(conditions, keys, learned, counts, settings) + learned.warnings,
         settings,
         None if earlier is None else _state(keys, learned, seeds, tally),
         _median_q2(learned, settings),

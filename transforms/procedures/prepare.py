@@ -9,19 +9,83 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...filtering.cells import Cells
+from ...filtering.cells import Carried, Cells
 from ...filtering.fit import Fit
 from ...filtering.ofc import noise_covariance
 from ...filtering.settings import Settings
 from ...filtering.status import Outcome
+from ...schemas.conditions.context import PREFIX, context_of
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.keys import ANY_CELL, GAIN_MASK, PHASE_MASK, Keys
 from ...schemas.limits import MAX_CONDITION_VALUES, MAX_UNLISTED_CELLS
 
 
+def prepare(
+    conditions: Conditions,
+    settings: Settings,
+    n_samples: int | None = None,
+    record_length: int | None = None,
+    key_columns: Sequence[str] | None = None,
+) -> tuple[Conditions, Settings]:
+    """Fit conditions and settings to each other and to the events: the one way that all jobs take.
+
+    The last three arguments describe the events, and are None where that is not known.
+    """
+    conditions, settings = adopt_context(conditions, settings)
+    conditions = conditions.with_length(n_samples, record_length)
+    if key_columns is not None:
+        conditions = keyed_like(conditions, key_columns)
+    return conditions, resolve_fit(conditions, settings)
+
+
+def adopt_context(conditions: Conditions, settings: Settings) -> tuple[Conditions, Settings]:
+    """Take over the options that constants were made with, and warn of any chosen otherwise."""
+    made_with = context_of(conditions)
+    made_with.pop("samples", None)  # It is an option of reading: see `Inputs.open`.
+    try:
+        theirs = replace(settings, **made_with)
+    except ValueError as error:
+        raise InputError(
+            f"{conditions.name}: the column {PREFIX}{error}. Correct it, or export the constants "
+            "again."
+        ) from None
+    adopted, warnings = {}, list(conditions.warnings)
+    for name in made_with:
+        stored, chosen = getattr(theirs, name), getattr(settings, name)
+        conflict = f"{conditions.name} was made with --{name} {stored}"
+        if not settings.has_chosen(name):
+            adopted[name] = stored
+        elif stored != chosen and name == "polarity":
+            raise InputError(
+                f"{conflict}, and {chosen} would turn every amplitude over. Leave the option out. "
+                f"If the signal has really been inverted since, change the column {PREFIX}{name} "
+                "in an export of the constants."
+            )
+        elif stored != chosen:
+            warnings.append(
+                f"{conflict}, but is applied with {chosen}. Leave the option out unless you mean "
+                "this."
+            )
+    conditions = replace(conditions, warnings=list(dict.fromkeys(warnings)))
+    return conditions, replace(settings, **adopted)
+
+
+def found_bad(conditions: Conditions) -> np.ndarray:
+    """Return which rows of some constants are of cells that the calibration found to be bad.
+
+    Whoever applies the constants must leave those out. A new calibration looks at them afresh, so
+    that a repaired channel comes back.
+    """
+    status = conditions.column("status")
+    if status is None or not pa.types.is_string(status.type):
+        return np.zeros(len(conditions), bool)
+    return status.to_numpy() == "bad_channel"
+
+
 def resolve_fit(conditions: Conditions, settings: Settings) -> Settings:
     """Return the settings with `fit` decided, having checked that the conditions allow it."""
+    _, settings = adopt_context(conditions, settings)
     has_derivative = conditions.derivative is not None
     fit = settings.fitted if settings.fit else Fit(time=has_derivative)
     if fit.time and not (has_derivative or settings.flat):
@@ -118,7 +182,8 @@ def cells_of(conditions: Conditions, fit: Fit, rows: np.ndarray | None = None) -
     )
     shape, derivative = take(conditions.shape), take(conditions.derivative)
     pedestal = np.nan_to_num(take(conditions.pedestal, 0))
-    return Cells(shape, derivative, covariance, pedestal, outcome, np.full(len(rows), -1), fit)
+    pool, carried = np.full(len(rows), -1), Carried(conditions.numbers, rows)
+    return Cells(shape, derivative, covariance, pedestal, outcome, pool, fit, carried)
 
 
 def pools_of(conditions: Conditions, keys: Keys, rows: np.ndarray) -> np.ndarray:

@@ -12,14 +12,14 @@ from scipy.special import chdtri
 from ...filtering.compiled import kernels
 from ...filtering.ofc import Filter, apply
 from ...filtering.settings import Settings
-from ...filtering.status import STATUS_OF, is_excluded, with_filter_problems
+from ...filtering.status import STATUS_OF, Outcome, is_excluded, with_filter_problems
 from ...filtering.sums.request import selection_table
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.events.batch import FAULTS, EventBatch
 from ...schemas.keys import Keys
 from ...schemas.results.files import number_column
-from .prepare import cells_of
+from .prepare import cells_of, found_bad
 
 #: What can become of a row that has a key. Only the first two have values.
 FATES = ("ok", "saturated", "no_conditions", "bad_conditions", "bad_channel", *FAULTS)
@@ -45,6 +45,7 @@ class Reconstructor:
         cells = cells_of(conditions, settings.fitted)
         filters = cells.filter()
         outcome = with_filter_problems(cells.outcome, filters.problem)
+        outcome[found_bad(conditions) & (outcome == Outcome.OK)] = Outcome.MASKED
         fate_of = np.array([FATES.index(s) if s in FATES else 0 for s in STATUS_OF])
         cuts = np.full(len(cells), chdtri(filters.ndf, 1 - settings.efficiency))
         if stored_cuts and "q2_cut" in conditions.extra.column_names:

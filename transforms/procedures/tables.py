@@ -101,7 +101,15 @@ def learned_columns(learned: Learned, fit: Fit) -> Columns:
         columns[name] = pa.array(total / np.maximum(selected, 1), mask=selected == 0)
     for name in ("chi2_restored", "amplitude_dependent"):
         columns[name] = pa.array(verdicts[name], mask=~verdicts["judged"])
-    return columns | {"q2_cut": number_column(verdicts["q2_cut"])}
+    columns["q2_cut"] = number_column(verdicts["q2_cut"])
+    return columns | {name: column_of(values) for name, values in learned.columns.items()}
+
+
+def column_of(values: np.ndarray) -> pa.Array | pa.ChunkedArray:
+    """Return an array with a row for each cell as a column, in which NaN is null."""
+    if values.ndim > 1:
+        return list_column(values)
+    return number_column(values) if values.dtype.kind == "f" else pa.array(values)
 
 
 def histogram_table(constants: pa.Table, learned: Learned, settings: Settings) -> pa.Table:
