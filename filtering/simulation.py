@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .ofc import noise_covariance
+from .simulated_pulse import Pulse, between_samples
 
 PERIOD = 25.0
 TRUE_SHAPE = np.array([0.04761, 0.65923, 0.99769, 0.80987, 0.55451])
@@ -16,6 +17,8 @@ PREDICTED_SHAPE = np.array([0.04873, 0.67365, 0.99613, 0.80709, 0.55357])
 DERIVATIVE = np.array([0.011237, 0.027703, -0.002742, -0.008503, -0.011551])
 AUTOCORRELATION = np.array([1, 0.07108, -0.15330, -0.29747, -0.10336])
 SIGMA = 5.0
+#: The amplitude, in ADC counts, at which `Scenario.nonlinearity` is stated.
+FULL_SCALE = 3000.0
 
 SPECTRA = ("flat", "exponential", "gaussian", "steep")
 #: What an event is; `Events.kind` indexes this.
@@ -41,6 +44,16 @@ class Scenario:
         The largest ADC value.
     rounding
         Whether samples are whole counts. The stated noise includes the rounding.
+    arrival
+        Pulses arrive anywhere within ± this many ns. Any spread is exact, unlike `jitter` alone.
+    nonlinearity
+        A pulse of 3000 counts is wider by this fraction than a small one, about its peak.
+    variation
+        The RMS of the fraction by which each pulse is wider or narrower still.
+    occupancy, pileup_mean
+        A bunch train: the chance that each other crossing, one sampling period apart, holds a
+        pulse, and the mean in counts of their exponential spectrum. An empty event is a random
+        trigger, whose own crossing is like any other.
     """
 
     spectrum: str = "flat"
@@ -52,14 +65,22 @@ class Scenario:
     crosstalk: float = 0.0
     saturation: float | None = None
     rounding: bool = True
+    arrival: float = 0.0
+    nonlinearity: float = 0.0
+    variation: float = 0.0
+    occupancy: float = 0.0
+    pileup_mean: float = 100.0
 
     def __post_init__(self) -> None:
         if self.spectrum not in SPECTRA:
             raise ValueError(f"spectrum must be one of {', '.join(SPECTRA)}, not {self.spectrum!r}")
         if not (all(fraction >= 0 for fraction in self.fractions) and sum(self.fractions) <= 1):
             raise ValueError("the fractions of empty and spurious events must add up to 0 to 1")
-        if not 0 <= self.jitter < math.inf:
-            raise ValueError(f"jitter must be 0 or more, not {self.jitter}")
+        limits = {"jitter": math.inf, "arrival": math.inf, "pileup_mean": math.inf}
+        for name, most in (limits | {"nonlinearity": 1, "variation": 0.2, "occupancy": 1}).items():
+            if not (0 <= (value := getattr(self, name)) <= most and math.isfinite(value)):
+                allowed = "0 or more" if most == math.inf else f"from 0 to {most}"
+                raise ValueError(f"{name} must be {allowed}, not {value}")
 
     @property
     def fractions(self) -> tuple[float, ...]:
@@ -67,7 +88,7 @@ class Scenario:
 
     def amplitudes(self, n: int, rng: np.random.Generator) -> np.ndarray:
         if self.spectrum == "flat":
-            return rng.uniform(0, 3000, n)
+            return rng.uniform(0, FULL_SCALE, n)
         if self.spectrum == "exponential":
             return rng.exponential(300, n)
         if self.spectrum == "gaussian":
@@ -77,17 +98,27 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Events:
-    """Samples (n, N) with their truth (n,): amplitude, time in ns, and an index into KINDS."""
+    """Samples (n, N) with their truth (n,).
+
+    That is the amplitude, the time in ns, an index into KINDS, the factor by which the pulse is
+    wider than its cell's, and the sum of the amplitudes in the other crossings.
+    """
 
     samples: np.ndarray
     amplitude: np.ndarray
     time: np.ndarray
     kind: np.ndarray
+    width: np.ndarray
+    other_crossings: np.ndarray
 
 
 @dataclass(frozen=True)
 class Detector:
-    """n cells: true and predicted pulses (n, N), pedestal and σ (n,), and N noise lags."""
+    """n cells: true and predicted pulses (n, N), pedestal and σ (n,), and N noise lags.
+
+    Between and beyond the samples, all cells follow `pulse`, each with its own small departure.
+    The first sample is at its time `start`, and the others follow every `period`.
+    """
 
     shape: np.ndarray
     derivative: np.ndarray
@@ -96,6 +127,26 @@ class Detector:
     pedestal: np.ndarray
     sigma: np.ndarray
     autocorrelation: np.ndarray
+    pulse: Pulse | None = None
+    start: float = 0.0
+    period: float = PERIOD
+
+    @classmethod
+    def of_pulse(
+        cls,
+        pulse: Pulse,
+        cells: int,
+        n_samples: int,
+        start: float,
+        sigma: float,
+        period: float = PERIOD,
+    ) -> Detector:
+        """Make equal cells with this pulse, predicted rightly, white noise and a pedestal 1000."""
+        times = start + period * np.arange(n_samples)
+        both = [np.tile(values, (cells, 1)) for values in (pulse(times), pulse.slope(times))]
+        levels = np.full(cells, 1000.0), np.full(cells, sigma, float)
+        white = (np.arange(n_samples) == 0).astype(float)
+        return cls(both[0], both[1], both[0], both[1], *levels, white, pulse, start, period)
 
     @classmethod
     def make(
@@ -106,7 +157,7 @@ class Detector:
         Their noise scatters by about 10% and their pedestals by 30 counts about 1000. With no
         spread, every cell is the paper's.
         """
-        x = np.arange(1, max(n_samples - 4, 1))
+        x = np.arange(1, max(n_samples - 4, 28))
         tail, slope = _tail(x), (_tail(x + 1e-4) - _tail(x - 1e-4)) / (2e-4 * PERIOD)
         true, predicted, derivative = (
             np.tile(np.append(head, rest)[:n_samples], (cells, 1))
@@ -121,7 +172,26 @@ class Detector:
             1000 + varied * 30 * rng.standard_normal(cells).round(2),
             SIGMA * np.exp(varied * 0.1 * rng.standard_normal(cells)),
             np.append(AUTOCORRELATION, np.zeros(len(x)))[:n_samples],
+            Pulse.through(np.append(TRUE_SHAPE, tail), np.append(DERIVATIVE, slope), PERIOD),
         )
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times of the samples."""
+        return self.start + self.period * np.arange(self.shape.shape[1])
+
+    def true_pulse(self, cell: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Return the true pulses of n cells, each at its own times (n, M)."""
+        pulse = self._pulse()
+        own = between_samples(
+            (self.shape - pulse(self.times))[cell], (time - self.start) / self.period
+        )
+        return pulse(time) + own
+
+    def _pulse(self) -> Pulse:
+        if self.pulse is None:
+            raise ValueError("these effects need a detector with a continuous pulse")
+        return self.pulse
 
     def events(self, cell: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> Events:
         """Simulate one event in each of the cells with these indices."""
@@ -133,16 +203,30 @@ class Detector:
         amplitude[empty] = 0
         time[late] += 1
 
-        samples = self.shape.take(cell, axis=0)
-        moved = np.flatnonzero(time)
-        slope, shift = self.derivative[cell[moved]], time[moved, None]
-        samples[moved] += shift * (shift / 2 * np.gradient(slope, PERIOD, axis=1) - slope)
+        width = 1 + scenario.nonlinearity * np.minimum(amplitude / FULL_SCALE, 2)
+        if scenario.variation:
+            width *= np.exp(scenario.variation * rng.standard_normal(n))
+        if scenario.arrival:
+            time += rng.uniform(-scenario.arrival, scenario.arrival, n)
+        if scenario.arrival or scenario.nonlinearity or scenario.variation:
+            peak = self._pulse().peak_time
+            samples = self.true_pulse(
+                cell, peak + (self.times - time[:, None] - peak) / width[:, None]
+            )
+        else:
+            samples = self.shape.take(cell, axis=0)
+            moved = np.flatnonzero(time)
+            slope, shift = self.derivative[cell[moved]], time[moved, None]
+            samples[moved] += shift * (shift / 2 * np.gradient(slope, self.period, axis=1) - slope)
         samples *= amplitude[:, None]
+        others = np.zeros(n)
+        if scenario.occupancy:
+            others = self._add_train(samples, cell, kind == KINDS.index("empty"), scenario, rng)
 
         second = scenario.amplitudes(len(pileup), rng)[:, None]
         samples[pileup, 2:] += second * self.shape[cell[pileup], :-2]
         neighbour = scenario.amplitudes(len(crosstalk), rng)[:, None]
-        samples[crosstalk] += 0.015 * neighbour * PERIOD * self.derivative[cell[crosstalk]]
+        samples[crosstalk] += 0.015 * neighbour * self.period * self.derivative[cell[crosstalk]]
         spike = rng.normal(4, 1, len(burst)) * self.sigma[cell[burst]]
         where = rng.integers(size - 1, size=len(burst))
         samples[burst, where] += spike
@@ -155,10 +239,34 @@ class Detector:
         if scenario.rounding:
             word = np.iinfo(np.int32 if scenario.spectrum == "steep" else np.int16)
             samples = np.rint(samples, out=samples).clip(word.min, word.max).astype(word.dtype)
-        return Events(samples, amplitude, time, kind.astype(np.int8))
+        return Events(samples, amplitude, time, kind.astype(np.int8), width, others)
+
+    def _add_train(
+        self,
+        samples: np.ndarray,
+        cell: np.ndarray,
+        random_trigger: np.ndarray,
+        scenario: Scenario,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Add the pulses of every crossing that reaches the record; return their summed size."""
+        first, last = self._pulse().times[[0, -1]]
+        earliest = math.ceil((self.times[0] - last) / self.period)
+        total, every_cell = np.zeros(len(cell)), np.arange(len(self.shape))
+        for crossing in range(earliest, math.floor((self.times[-1] - first) / self.period) + 1):
+            filled = rng.random(len(cell)) < scenario.occupancy
+            rows = np.flatnonzero(filled if crossing else filled & random_trigger)
+            times = np.tile(self.times - crossing * self.period, (len(every_cell), 1))
+            size = rng.exponential(scenario.pileup_mean, len(rows))
+            samples[rows] += size[:, None] * self.true_pulse(every_cell, times)[cell[rows]]
+            total[rows] += size
+        return total
 
     def _noise(self, cell: np.ndarray, rounding: bool, rng: np.random.Generator) -> np.ndarray:
         """Draw the noise before the ADC, whose rounding adds 1/12 to the variance of each mode."""
+        if not self.autocorrelation[1:].any() and len(self.autocorrelation) > 64:  # White and long.
+            width = np.sqrt(np.maximum(self.sigma[cell, None] ** 2 - rounding / 12, 0))
+            return width * rng.standard_normal((len(cell), len(self.autocorrelation)), np.float32)
         variances, modes = np.linalg.eigh(noise_covariance(1.0, self.autocorrelation))
         widths = np.sqrt(np.maximum(self.sigma[:, None] ** 2 * variances - rounding / 12, 0))
         draws = rng.standard_normal((len(cell), len(modes)), np.float32)

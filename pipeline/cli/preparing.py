@@ -54,6 +54,19 @@ def simulate(
     late: Annotated[float, _number("FRACTION", "Events that are 1 ns late.")] = 0,
     bursts: Annotated[float, _number("FRACTION", "Events with a noise burst.")] = 0,
     crosstalk: Annotated[float, _number("FRACTION", "Events with 1.5% cross-talk.")] = 0,
+    arrival: Annotated[float, _number("NS", "Pulses arrive anywhere within ± this time.")] = 0,
+    nonlinearity: Annotated[
+        float, _number("FRACTION", "By which a pulse of 3000 counts is wider than a small one.")
+    ] = 0,
+    variation: Annotated[float, _number("FRACTION", "RMS of the width, pulse by pulse.")] = 0,
+    occupancy: Annotated[
+        float, _number("FRACTION", "The other bunch crossings that hold a pulse.")
+    ] = 0,
+    pileup_mean: Annotated[float, _number("ADC", "The mean amplitude of those pulses.")] = 100,
+    digitiser: Annotated[
+        int | None,
+        _count("Also write wave0.dat, a digitiser's file with records of N samples.", 128, 16_384),
+    ] = None,
     **options: Any,
 ) -> None:
     """Simulate a detector: events, a noise run, predicted conditions and the truth."""
@@ -61,17 +74,22 @@ def simulate(
     from ..jobs.simulate import Size, simulate
 
     counts = {"cells": cells, "events": events, "noise_events": noise_events, "gains": gains}
-    size = Size(**counts, n_samples=n_samples, spread=spread, seed=seed)
-    shares: dict[str, Any] = {
+    size = Size(**counts, n_samples=n_samples, spread=spread, seed=seed, digitiser=digitiser)
+    effects: dict[str, Any] = {
         "empty": empty,
         "pileup": pileup,
         "late": late,
         "bursts": bursts,
         "crosstalk": crosstalk,
+        "arrival": arrival,
+        "nonlinearity": nonlinearity,
+        "variation": variation,
+        "occupancy": occupancy,
+        "pileup_mean": pileup_mean,
     }
     with as_usage_error():
         scenario = Scenario(
-            spectrum=spectrum, jitter=jitter, saturation=options["saturation"], **shares
+            spectrum=spectrum, jitter=jitter, saturation=options["saturation"], **effects
         )
     finish(simulate(options["output"], size, scenario, options["overwrite"]))
 

@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...filtering.simulation import KINDS, Detector, Scenario
+from ...filtering.simulated_pulse import Pulse
+from ...filtering.simulation import KINDS, Detector, Events, Scenario
 from ...schemas.keys import Keys
 from ...schemas.results.files import list_column, stamped, write_manifest, write_table
 from ...schemas.storage.publish import publish_folder
@@ -33,15 +34,18 @@ class Size:
     n_samples: int = 5
     spread: float = 0.005
     seed: int = 0
+    #: The length of the records in a digitiser's file; None for no such file.
+    digitiser: int | None = None
 
 
 def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = False) -> Summary:
-    detector_rng, event_rng, noise_rng = np.random.default_rng(size.seed).spawn(3)
+    detector_rng, event_rng, noise_rng, digitiser_rng = np.random.default_rng(size.seed).spawn(4)
     detector = Detector.make(size.cells * size.gains, detector_rng, size.n_samples, size.spread)
     ids = np.arange(size.cells).repeat(size.gains)
     keys = Keys.of(ids, np.tile(np.arange(size.gains), size.cells) if size.gains > 1 else None)
     key_columns = pa.table(keys.columns())
-    quiet = replace(Scenario(empty=1), rounding=scenario.rounding)
+    train = {"occupancy": scenario.occupancy, "pileup_mean": scenario.pileup_mean}
+    quiet = Scenario(empty=1, rounding=scenario.rounding, **train)
 
     with publish_folder(output, overwrite, kind="simulation") as folder:
         events = _row_groups(detector, key_columns, size.events, scenario, event_rng)
@@ -60,9 +64,56 @@ def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = Fals
         ):
             pulse = {"shape": list_column(shape), "derivative": list_column(derivative)}
             write_table(pa.table(common | pulse), join(folder, f"{name}.parquet"))
+        _write_pulse(detector, join(folder, "true_pulse.txt"))
+        if size.digitiser:
+            _write_digitiser(size.digitiser, size.events, scenario, digitiser_rng, folder)
         write_manifest(manifest("simulate", options=asdict(size) | asdict(scenario)), folder)
     rows = len(keys) * size.events
     return Summary([f"Simulated {rows:,} events of {size.cells:,} cells in {redact(output)}"])
+
+
+def _write_pulse(detector: Detector, url: str) -> None:
+    """Write the pulse that all cells scatter about, at every ns, as `ofcal conditions` reads it."""
+    assert detector.pulse is not None
+    times = np.arange(np.floor(detector.pulse.times[0]), detector.pulse.times[-1] + 1)
+    store, path = filesystem(url)
+    with store.open_output_stream(path) as stream:
+        np.savetxt(stream, np.column_stack([times, detector.pulse(times)]), "%.9g")
+
+
+def _write_digitiser(
+    length: int, events: int, scenario: Scenario, rng: np.random.Generator, folder: str
+) -> None:
+    """Write a photomultiplier's negative pulses as CAEN's WaveDump does, and their truth."""
+    period, baseline, top = 2.0, 15_000, 2**14 - 1
+    pulse = Pulse.of_scintillator(rise=4 * period, decay=max(length / 16, 8) * period)
+    detector = Detector.of_pulse(pulse, 1, length, -0.4 * length * period, 5.0, period)
+    scenario = replace(scenario, arrival=scenario.arrival or 3 * period, saturation=None)
+    record = np.dtype([("header", "<u4", 6), ("samples", "<u2", length)])
+    store, path = filesystem(join(folder, "wave0.dat"))
+    truth, step = [], GROUP_VALUES // length
+    with store.open_output_stream(path) as stream:
+        for start in range(0, events, step):
+            numbers = np.arange(start, min(start + step, events))
+            made = detector.events(np.zeros_like(numbers), scenario, rng)
+            records = np.zeros(len(numbers), record)
+            # The header's words: bytes in the event, board, pattern, channel, number, clock ticks.
+            records["header"][:, 0], records["header"][:, 4] = record.itemsize, numbers
+            records["header"][:, 5] = numbers * 125_000 % 2**31
+            records["samples"] = (baseline + detector.pedestal[0] - made.samples).clip(0, top)
+            stream.write(records.tobytes())
+            truth.append(pa.table({"event_id": numbers} | _truth(made)))
+    write_table(pa.concat_tables(truth), join(folder, "wave0_truth.parquet"))
+
+
+def _truth(made: Events) -> dict[str, np.ndarray | pa.Array]:
+    return {
+        "true_amplitude": made.amplitude.astype(np.float32),
+        "true_time": made.time.astype(np.float32),
+        "true_kind": pa.array(KINDS).take(made.kind),
+        "true_width": made.width.astype(np.float32),
+        "true_other_crossings": made.other_crossings.astype(np.float32),
+    }
 
 
 def _positions(ids: np.ndarray, cells: int) -> dict[str, np.ndarray]:
@@ -85,13 +136,8 @@ def _row_groups(
         made = detector.events(cell, scenario, rng)
         yield pa.table(
             {name: keys[name].take(cell) for name in keys.column_names}
-            | {
-                "event_id": event_id,
-                "samples": list_column(made.samples),
-                "true_amplitude": made.amplitude.astype(np.float32),
-                "true_time": made.time.astype(np.float32),
-                "true_kind": pa.array(KINDS).take(made.kind),
-            }
+            | {"event_id": event_id, "samples": list_column(made.samples)}
+            | _truth(made)
         )
 
 

@@ -33,7 +33,8 @@ METHOD = (
 JOB = "conditions output config samples column runner master workers"
 FLAGS = {
     "simulate": "output overwrite config cells events spectrum seed noise-events gains n-samples "
-    "spread jitter empty pileup late bursts crosstalk saturation",
+    "spread jitter empty pileup late bursts crosstalk saturation arrival nonlinearity variation "
+    "occupancy pileup-mean digitiser",
     "conditions": "output overwrite config n-samples period start phases derivative sigma "
     "autocorrelation pedestal pileup-noise gain",
     "noise": f"{JOB} overwrite skip-bad-files refine min-events polarity saturation",
