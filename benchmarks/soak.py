@@ -24,7 +24,7 @@ import pyarrow.parquet as pq
 
 from ofcal.filtering.simulation import Detector, Scenario
 from ofcal.schemas.results.files import list_column
-from ofcal.schemas.results.watch_folder import list_windows, window_names
+from ofcal.schemas.results.watch_folder import read_window, window_names
 
 OFCAL = [sys.executable, "-m", "ofcal.pipeline"]
 
@@ -79,7 +79,7 @@ def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> di
         status = job.wait()
 
     wait_until(0)
-    windows = list_windows(output)
+    windows = [read_window(output, name) for name in window_names(output)]
     ends = {w.name: datetime.fromisoformat(w.manifest["validity"]["end"]) for w in windows}
     delays = np.array([appeared[name] - end.timestamp() for name, end in ends.items()])
     later = np.array(memory[seconds // 5 :])

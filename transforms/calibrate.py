@@ -32,9 +32,6 @@ class Calibrate(beam.PTransform):
     conditions: Conditions
     settings: Settings = field(default_factory=Settings)
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, events: Any) -> Any:  # type: ignore[override]
         conditions = self.conditions.with_length(None)
         settings = resolve_fit(conditions, self.settings)

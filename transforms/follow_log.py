@@ -1,4 +1,4 @@
-"""An unbounded source that follows a growing file, in which each line has parts and a watermark.
+"""An unbounded source that follows a growing file, in which each line has chunks and a watermark.
 
 Lines never change and a checkpoint holds only a byte offset, so after a failure the runner reads
 exactly the same elements again.
@@ -9,7 +9,6 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,25 +24,16 @@ from ..schemas.events.window_store import WindowChunk
 _POLL = Duration(0.25)
 
 
-def append(path: Path, parts: Sequence[tuple[int, WindowChunk]], watermark: int | None) -> None:
-    """Add parts, each with its time in seconds, and the watermark that holds after them."""
-    entry = {"parts": [[time, vars(part)] for time, part in parts], "watermark": watermark}
+def append(path: Path, chunks: Sequence[tuple[int, WindowChunk]], watermark: int | None) -> None:
+    """Add chunks, each with its time in seconds, and the watermark that holds after them."""
+    entry = {"chunks": [[time, chunk.stored()] for time, chunk in chunks], "watermark": watermark}
     with path.open("a") as feed:
         feed.write(json.dumps(entry) + "\n")
 
 
-@dataclass(eq=False)
-class ReadFeed(beam.PTransform):
-    """Emits the timestamped parts of a feed that all workers can see, and never ends."""
-
-    path: str
-
-    def __post_init__(self) -> None:
-        super().__init__()
-
-    def expand(self, pipeline: Any) -> Any:  # type: ignore[override]
-        path = self.path
-        return pipeline | beam.Impulse() | beam.Map(lambda _: path) | beam.ParDo(_Follow())
+def read_feed(pipeline: beam.Pipeline, path: str) -> Any:
+    """Emit the timestamped chunks of a feed that all workers can see, and never end."""
+    return pipeline | beam.Impulse() | beam.Map(lambda _: path) | "Feed" >> beam.ParDo(_Follow())
 
 
 class _Endless(OffsetRestrictionTracker):
@@ -82,8 +72,8 @@ class _Follow(beam.DoFn):
                 if not tracker.try_claim(feed.tell() - 1):
                     return
                 entry = json.loads(line)
-                for time, fields in entry["parts"]:
-                    yield TimestampedValue(WindowChunk(**fields), time)
+                for time, fields in entry["chunks"]:
+                    yield TimestampedValue(WindowChunk.restore(fields), time)
                 if entry["watermark"] is not None:
                     estimator.set_watermark(Timestamp(entry["watermark"]))
         tracker.defer_remainder(_POLL)

@@ -52,9 +52,6 @@ class ReadEvents(beam.PTransform):
     samples: slice | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, pipeline: Any) -> Any:  # type: ignore[override]
         patterns = [self.patterns] if isinstance(self.patterns, str) else self.patterns
         part = self.samples and (self.samples.start, self.samples.stop, self.samples.step)

@@ -69,9 +69,6 @@ class SumCells(beam.PTransform):
     threads: int = 1
     empty: Callable[[], CellSums] = CellSums
 
-    def __post_init__(self) -> None:
-        super().__init__()
-
     def expand(self, events: Any) -> Any:  # type: ignore[override]
         return (
             events

@@ -4,7 +4,6 @@
 """
 
 import argparse
-import json
 import logging
 import signal
 import subprocess
@@ -14,16 +13,13 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ...schemas.errors import OfcalError
-from ...schemas.results.files import CONSTANTS, HISTOGRAMS
-from ...schemas.storage.publish import MANIFEST, result_file
-from ...schemas.storage.urls import open_file
+from ...schemas.results.files import CONSTANTS, HISTOGRAMS, read_manifest, read_table
+from ...schemas.storage.publish import MANIFEST
 from ..cli.logs import hush_beam
 
 TOLERANCE = 1e-10
@@ -50,7 +46,7 @@ def compare_results(first: str, second: str) -> Comparison:
     """Compare the constants, histograms and counts of two result folders."""
     found = Comparison()
     for name in (CONSTANTS, HISTOGRAMS):
-        ours, theirs = (pq.read_table(open_file(result_file(url, name))) for url in (first, second))
+        ours, theirs = read_table(first, name), read_table(second, name)
         if ours.schema != theirs.schema or len(ours) != len(theirs):
             found.differences.append(f"{name}: the columns or the number of cells")
             continue
@@ -59,7 +55,7 @@ def compare_results(first: str, second: str) -> Comparison:
             found.largest = max(found.largest, gap)
             if gap > TOLERANCE:
                 found.differences.append(f"{name}: {column}")
-    if _manifest(first)["counts"] != _manifest(second)["counts"]:
+    if read_manifest(first)["counts"] != read_manifest(second)["counts"]:
         found.differences.append(f"{MANIFEST}: counts")
     return found
 
@@ -81,7 +77,7 @@ def check(engine: str, folder: Path, master: str) -> Comparison:
     _say(f"Calibrating on {engine.title()} at {master}")
     started = time.monotonic()
     ofcal(*job, "-o", remote, "--runner", engine, "--master", master)
-    _say(f"{_manifest(str(remote))['passes']} passes took {time.monotonic() - started:.0f} s")
+    _say(f"{read_manifest(str(remote))['passes']} passes took {time.monotonic() - started:.0f} s")
     return compare_results(str(local), str(remote))
 
 
@@ -134,11 +130,6 @@ def _gap(ours: pa.Array, theirs: pa.Array) -> float:
     if not np.array_equal(a[~finite], b[~finite], equal_nan=True):
         return np.inf
     return float(np.max(abs(a[finite] - b[finite]) / np.maximum(1, abs(a[finite])), initial=0))
-
-
-def _manifest(url: str) -> dict[str, Any]:
-    with open_file(result_file(url, MANIFEST)) as file:
-        return json.loads(file.read())
 
 
 def _say(text: str) -> None:

@@ -7,7 +7,6 @@ import secrets
 from argparse import Namespace
 from collections.abc import Mapping
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 
 from apache_beam.options.pipeline_options import FlinkRunnerOptions
@@ -15,7 +14,7 @@ from apache_beam.options.pipeline_options import FlinkRunnerOptions
 from ...schemas.errors import InputError, OfcalError
 from ..running.runner import usable_cores
 from .downloads import FLINK_VERSION
-from .flink_rest import INTERVAL, TIMEOUT, cancel, heartbeats, rest
+from .flink_rest import INTERVAL, TIMEOUT, own_jobs, rest
 from .jars import find_jars
 from .job_service import Launch, host_and_port
 from .processes import LOOPBACK
@@ -86,8 +85,7 @@ def launch(
         staged_jars=jars.staged,
         pipeline_options=options,
         parallelism=parallelism,
-        cancel_jobs=partial(cancel, address, job_name) if master else lambda: None,
-        keep_alive=partial(heartbeats, address, job_name) if master else nullcontext,
+        own_jobs=own_jobs(address, job_name) if master else nullcontext(),
     )
 
 

@@ -31,22 +31,13 @@ def _running(address: str, job_name: str) -> list[str]:
     return [job["jid"] for job in jobs if job["name"] == job_name and job["state"] not in _ENDED]
 
 
-def cancel(address: str, job_name: str) -> None:
-    """Cancel this driver's jobs. Beam's own cancellation only stops the job server's waiting."""
-    with suppress(OSError, http.client.HTTPException):
-        for job in _running(address, job_name):
-            rest(address, f"jobs/{job}?mode=cancel", "PATCH")
-        deadline = time.monotonic() + 10
-        while _running(address, job_name) and time.monotonic() < deadline:
-            time.sleep(0.2)
-
-
 @contextmanager
-def heartbeats(address: str, job_name: str) -> Iterator[None]:
-    """Keep this driver's jobs alive for as long as the block lasts.
+def own_jobs(address: str, job_name: str) -> Iterator[None]:
+    """Keep this driver's jobs alive for as long as the block lasts, and then cancel them.
 
     The cluster is told to cancel a job whose client falls silent, so that none outlives a killed
-    driver. Only Flink's own command line sends the heartbeats by itself.
+    driver. Only Flink's own command line sends the heartbeats by itself, and Beam's own
+    cancellation only stops the job server's waiting.
     """
     done = threading.Event()
 
@@ -62,3 +53,9 @@ def heartbeats(address: str, job_name: str) -> Iterator[None]:
         yield
     finally:
         done.set()
+        with suppress(OSError, http.client.HTTPException):
+            for job in _running(address, job_name):
+                rest(address, f"jobs/{job}?mode=cancel", "PATCH")
+            deadline = time.monotonic() + 10
+            while _running(address, job_name) and time.monotonic() < deadline:
+                time.sleep(0.2)

@@ -1,6 +1,6 @@
 """Beam's job service, which takes a pipeline from Python and hands it to Flink or Spark."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,10 +28,8 @@ class Launch:
         Beam options that the user's own override.
     parallelism
         Bundles that run at once, or None if that is known only once the engine runs.
-    cancel_jobs
-        Ends the jobs that would go on in the cluster without their job server.
-    keep_alive
-        Gives the context within which the cluster lets them run.
+    own_jobs
+        The context within which the cluster lets this driver's jobs run. Its end cancels them.
     """
 
     main_class: str
@@ -42,8 +40,7 @@ class Launch:
     pipeline_options: list[str]
     parallelism: int | None
     environment: dict[str, str] = field(default_factory=dict)
-    cancel_jobs: Callable[[], None] = lambda: None
-    keep_alive: Callable[[], AbstractContextManager[None]] = nullcontext
+    own_jobs: AbstractContextManager[None] = field(default_factory=nullcontext)
 
 
 class JobService:

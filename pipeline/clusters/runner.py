@@ -8,9 +8,9 @@ import sys
 import tempfile
 import threading
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -40,21 +40,18 @@ class ClusterRunner(Runner):
     ----------
     server
         The job server, unless the user runs it.
-    cancel_jobs
-        Cancels this runner's jobs in the cluster.
+    reports
+        What the job server has said about the current pipeline.
     """
 
     server: Server | None = None
-    cancel_jobs: Callable[[], None] = lambda: None
+    reports: list[str] = field(default_factory=list)
 
     def start(self, build: Build) -> PipelineResult:
         """Submit the pipeline that `build` fills, and return without waiting."""
+        self.reports.clear()
         with self._job_server_alive():
-            result: Any = super().start(build)
-        # Beam calls these when the job is cancelled or has ended.
-        result._cleanup_callbacks = [*result._cleanup_callbacks, self.cancel_jobs]
-        result._message_stream = _until_closed(result._message_stream)
-        return result
+            return super().start(build)
 
     def wait(self, result: PipelineResult) -> PipelineResult:
         """Wait for a started pipeline. Raise `OfcalError` if it fails; cancel it on Ctrl-C."""
@@ -62,11 +59,9 @@ class ClusterRunner(Runner):
             with self._job_server_alive():
                 return super().wait(result)
         except OfcalError:
-            messages = getattr(result, "_messages", ())
-            report = max((m.message_response.message_text for m in messages), key=len, default="")
-            if not report:
+            if not any(self.reports):
                 raise
-            raise explain(report) from None
+            raise explain(max(self.reports, key=len)) from None
 
     @contextmanager
     def _job_server_alive(self) -> Iterator[None]:
@@ -79,30 +74,39 @@ class ClusterRunner(Runner):
             raise OfcalError(f"the job server failed or went away. {details}") from cause
 
 
+@dataclass
 class _Connected(PortableRunner):
     """Beam's portable runner over a connection that is already open."""
 
-    def __init__(self, service: JobService, staged_jars: Sequence[Path]) -> None:
-        super().__init__()
-        self._service = service
-        self._staged_jars = staged_jars
+    service: JobService
+    staged_jars: Sequence[Path]
+    reports: list[str]
 
     def create_job_service(self, options: Any) -> JobServiceHandle:
-        return _Submission(self._service, options, self._staged_jars)
+        return _Submission(self, options)
 
 
 class _Submission(JobServiceHandle):
-    """Names the jars to stage to the job server alone: given them, the SDK would upload them."""
-
-    def __init__(self, service: JobService, options: Any, staged_jars: Sequence[Path]) -> None:
-        super().__init__(service.stub, options)
-        self._staged_jars = [str(jar) for jar in staged_jars]
+    def __init__(self, runner: _Connected, options: Any) -> None:
+        super().__init__(runner.service.stub, options)
+        self._runner = runner
 
     def get_pipeline_options(self) -> Any:
+        """Name the jars to stage to the job server alone: given them, the SDK would upload them."""
         options = super().get_pipeline_options()
-        if self._staged_jars:
-            options["beam:option:files_to_stage:v1"] = self._staged_jars
+        if jars := self._runner.staged_jars:
+            options["beam:option:files_to_stage:v1"] = [str(jar) for jar in jars]
         return options
+
+    def run(self, preparation_id: str) -> Any:
+        job, messages, states = super().run(preparation_id)
+        return job, self._noted(messages), states
+
+    def _noted(self, messages: Iterator[Any]) -> Iterator[Any]:
+        with suppress(grpc.RpcError):  # Beam's reading thread would end with a traceback.
+            for message in messages:
+                self._runner.reports.append(message.message_response.message_text)
+                yield message
 
 
 @contextmanager
@@ -120,7 +124,7 @@ def open_cluster_runner(
     options = [*(["--streaming"] if streaming else []), *_worker_options(given)]
     with ExitStack() as stack:
         stack.enter_context(_without_stack_traces())
-        server, endpoint, staged_jars, cancel_jobs = None, given.job_endpoint, [], lambda: None
+        server, endpoint, staged_jars, reports = None, given.job_endpoint, [], []
         if endpoint:
             parallelism = given.parallelism if given.parallelism > 0 else workers or usable_cores()
             options += [f"--parallelism={parallelism}", f"--sdk_worker_parallelism={parallelism}"]
@@ -130,12 +134,10 @@ def open_cluster_runner(
             stack.callback(shutil.rmtree, folder, ignore_errors=True)
             plan = flink.launch if engine == "flink" else spark.launch
             launch = plan(master, workers, given, streaming, folder)
-            parallelism, cancel_jobs = launch.parallelism, launch.cancel_jobs
-            staged_jars = launch.staged_jars
+            parallelism, staged_jars = launch.parallelism, launch.staged_jars
             options += launch.pipeline_options
-            # Runs after the job server has stopped, so that no submission can follow it.
-            stack.callback(cancel_jobs)
-            stack.enter_context(launch.keep_alive())
+            # Ends after the job server has stopped, so that no submission can follow it.
+            stack.enter_context(launch.own_jobs)
             server, endpoint = stack.enter_context(
                 start_job_server(java, launch, folder, given.job_server_jvm_properties)
             )
@@ -146,16 +148,21 @@ def open_cluster_runner(
             in_process=False,
             threads=1,
             parallelism=parallelism or 1,
-            beam_runner=_Connected(service, staged_jars),
+            beam_runner=_Connected(service, staged_jars, reports),
             beam_args=[*options, *beam_args],
             server=server,
-            cancel_jobs=cancel_jobs,
+            reports=reports,
         )
         if parallelism is None and server is not None:
             cores = _spark_executors(runner, server)
             runner.parallelism = sum(cores)
             runner.beam_args = [*options, f"--sdk_worker_parallelism={max(cores)}", *beam_args]
-        yield runner
+        try:
+            yield runner
+        finally:
+            for result in runner.unbounded:
+                with suppress(grpc.RpcError):
+                    result.cancel()
 
 
 def explain(report: str) -> OfcalError:
@@ -192,12 +199,6 @@ def explain(report: str) -> OfcalError:
             "can connect to this machine."
         )
     return failures.from_report(report)
-
-
-def _until_closed(messages: Iterator[Any]) -> Iterator[Any]:
-    """Let Beam's reading thread end without a traceback when the connection closes."""
-    with suppress(grpc.RpcError):
-        yield from messages
 
 
 def _spark_executors(runner: Runner, server: Server) -> list[int]:

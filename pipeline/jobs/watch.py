@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ...schemas.errors import InputError
 from ...schemas.storage.urls import absolute, is_local, redact
+from ...schemas.storage.work_folders import work_folder
 from ...transforms.procedures.prepare import resolve_fit
 from ..running.choose import open_runner
 from ..running.passes import Execution
@@ -44,15 +45,15 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Micr
     options = {"workers": execution.workers, "master": execution.master, "beam_args": beam_args}
     with ExitStack() as stack:
         watcher = Watcher(job, conditions, stack.enter_context(open_state(job.state, "watch")))
+        home = str(watcher.state.folder)
+        scratch = stack.enter_context(work_folder(home, home)) if kind == "flink" else ""
         runner = stack.enter_context(open_runner(kind, **options, streaming=kind == "flink"))
         for warning in conditions.warnings:
             log.warning("%s", warning)
         if kind == "flink":
-            yield watcher, stack.enter_context(Stream(watcher, runner))
-        elif runner.in_process:
-            yield watcher, MicroBatches(watcher, runner)
+            yield watcher, Stream(watcher, runner, scratch)
         else:
-            raise InputError("ofcal watch works in threads: leave out --direct_running_mode.")
+            yield watcher, MicroBatches(watcher, runner)
 
 
 def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summary:
@@ -62,24 +63,16 @@ def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summ
         log.info("watching %s on the %s; %d files so far", folder, engine.runner.name, counted)
         while not stopped():
             watcher.poll(time.time(), stopped)
-            if not stopped() and _publish(watcher, engine, stopped):
+            for pane in () if stopped() else engine.panes():
+                watcher.publish(pane, engine.runner.name)
                 gc.collect()  # A finished pipeline is a web of cycles that holds its arrays.
+                if stopped():
+                    break
             time.sleep(POLL)
         watcher.commit()
-    waiting = len(watcher.timetable.unpublished())
+    waiting = len(watcher.watermarks.unpublished())
     log.info("stopped with %d windows still to publish", waiting)
     return Summary([f"In all: {tally(watcher.counts)}.", f"Results are in {redact(job.output)}"])
-
-
-def _publish(watcher: Watcher, engine: MicroBatches | Stream, stopped: Callable[[], bool]) -> bool:
-    """Publish the panes that are ready. Tell whether there were any."""
-    found = False
-    for pane in engine.panes():
-        watcher.publish(pane, engine.runner.name)
-        found = True
-        if stopped():
-            break
-    return found
 
 
 def _check_folders(job: Watch) -> None:

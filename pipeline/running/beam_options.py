@@ -20,12 +20,7 @@ def parse(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
 def reject_unknown(arguments: Sequence[str], runner_options: Collection[str] = ()) -> None:
     """Raise `InputError` for an option that neither the SDK nor the runner knows.
 
-    Parameters
-    ----------
-    arguments
-        Beam options, as on a command line.
-    runner_options
-        Names, without dashes, of the options that a job server adds to those of the SDK.
+    `runner_options` are the names, without dashes, that a job server adds to those of the SDK.
     """
     if not arguments:
         return
@@ -44,12 +39,7 @@ def reject_unknown(arguments: Sequence[str], runner_options: Collection[str] = (
 
 
 def _parser() -> argparse.ArgumentParser:
-    # Beam's parser class adds the method that some option groups declare themselves with.
-    from apache_beam.options.pipeline_options import _BeamArgumentParser
-
-    parser = _BeamArgumentParser(
-        add_help=False, allow_abbrev=False, exit_on_error=False, conflict_handler="resolve"
-    )
-    for group in PipelineOptions.__subclasses__():
-        group._add_argparse_args(parser)
-    return parser
+    parsers = []  # Beam shows its parser to whoever may want to add options.
+    PipelineOptions([]).get_all_options(add_extra_args_fn=parsers.append)
+    parsers[0].exit_on_error = False
+    return parsers[0]

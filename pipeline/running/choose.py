@@ -1,13 +1,17 @@
 """Choose where a job's pipelines run: in this process, on Flink, on Spark or on another runner."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.runners.runner import create_runner
 
 from ...schemas.errors import InputError
 from . import beam_options
 from .runner import Runner, usable_cores
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -46,25 +50,19 @@ def open_runner(
         return
     if master is not None:
         raise InputError("--master names a cluster: add --runner flink or --runner spark")
+    options = [*(["--streaming"] if streaming else []), *beam_args]
+    if beam_args and (given := beam_options.parse(beam_args)[0]).direct_running_mode != "in_memory":
+        # In the other modes Beam serves its workers on every interface, without authentication,
+        # and hangs if one of them dies. The kernels release the GIL, so threads do as well.
+        log.warning("--direct_running_mode: threads of this process stand in for Beam's workers")
+        workers = workers or given.direct_num_workers or None
+        options += ["--direct_running_mode=in_memory", "--direct_num_workers=1"]
     if kind == "direct":
-        yield _local_runner(workers, beam_args)
-    else:
-        yield _other_runner(name, workers, [*(["--streaming"] if streaming else []), *beam_args])
-
-
-def _local_runner(workers: int | None, beam_args: Sequence[str]) -> Runner:
-    # Beam's DirectRunner would first try to download its Prism binary.
-    from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
-
-    threads, bundles, in_process = workers or usable_cores(), 1, True
-    if beam_args:
         beam_options.reject_unknown(beam_args)
-        given = beam_options.parse(beam_args)[0]
-        if given.direct_running_mode != "in_memory":
-            bundles = given.direct_num_workers or usable_cores()
-            threads = max(1, threads // bundles)
-            in_process = given.direct_running_mode == "multi_threading"
-    return Runner("DirectRunner", in_process, threads, bundles, FnApiRunner(), beam_args)
+        # Beam's DirectRunner would first try to download its Prism binary.
+        yield Runner("DirectRunner", True, workers or usable_cores(), 1, FnApiRunner(), options)
+    else:
+        yield _other_runner(name, workers, options)
 
 
 def _other_runner(name: str, workers: int | None, beam_args: Sequence[str]) -> Runner:

@@ -4,7 +4,8 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from threading import Thread
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -40,6 +41,7 @@ class Runner:
     parallelism: int
     beam_runner: PipelineRunner
     beam_args: Sequence[str]
+    unbounded: list[PipelineResult] = field(default_factory=list)
 
     def run(self, build: Build) -> PipelineResult:
         """Run the pipeline that `build` fills, and wait for its end."""
@@ -51,6 +53,24 @@ class Runner:
         build(pipeline)
         with _explained():
             return pipeline.run()
+
+    def keep_running(self, build: Build) -> Callable[[], None]:
+        """Submit an unbounded pipeline. Return a function that raises once it has ended."""
+        result, errors = self.start(build), [OfcalError("The streaming job has ended.")]
+
+        def wait() -> None:
+            try:
+                self.wait(result)
+            except OfcalError as error:
+                errors.append(error)
+
+        def check() -> None:
+            if not thread.is_alive():
+                raise errors[-1]
+
+        (thread := Thread(target=wait, name="ofcal-stream", daemon=True)).start()
+        self.unbounded.append(result)
+        return check
 
     def wait(self, result: PipelineResult) -> PipelineResult:
         """Wait for a started pipeline. Raise `OfcalError` if it fails; cancel it on Ctrl-C."""

@@ -1,8 +1,14 @@
-"""How a pass reaches the workers and its sums come back, outside the pipeline's own graph.
+"""How a task reaches the workers and their results come back, outside the pipeline's own graph.
 
 Constants for 500,000 cells are hundreds of megabytes, which Beam would pickle into the graph or
 stream to each bundle as a side input. Workers in this process share the driver's objects
-instead, and workers elsewhere open a file.
+instead, and workers elsewhere open a file. Both kinds of exchange are used in the same way:
+
+    with closing(offer(task, scratch)) as exchange:     # on the driver
+        runner.run(...)    # workers call exchange.task() and exchange.deliver(name, result)
+        results = exchange.collect()
+
+A runner that retries delivers the same name again, which replaces the first result.
 """
 
 from __future__ import annotations
@@ -12,24 +18,30 @@ import io
 import itertools
 import json
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.fs as pafs
 
 from ...filtering.sums.cell_sums import CellSums
-from ...filtering.sums.request import SumRequest
-from ...schemas.keys import Keys
+from ...schemas.errors import OfcalError
 from ...schemas.results.files import attempt
-from ...schemas.storage.urls import filesystem, join
+from ...schemas.storage.urls import filesystem, join, open_file
 from ...schemas.storage.work_folders import remove
-from ...transforms.bundle.worker import Task
-from ...transforms.procedures.passes import Pass
 
-_LOCAL: dict[int, tuple[Task, dict[int, CellSums]]] = {}
+_TASKS: dict[int, Any] = {}
+_RESULTS: dict[int, dict[object, Any]] = {}
 _HELD: dict[int, dict[int, CellSums]] = {}
 _NUMBERS = itertools.count()
+_CONTAINERS = {kind.__name__: kind for kind in (list, tuple, frozenset, dict, Counter)}
+
+
+def offer(task: Any, scratch: str | None) -> LocalExchange | FolderExchange:
+    """Open an exchange in the folder `scratch`, or without one in this process."""
+    return LocalExchange.offer(task) if scratch is None else FolderExchange.offer(task, scratch)
 
 
 @dataclass
@@ -54,93 +66,120 @@ class LocalExchange:
     number: int
 
     @classmethod
-    def offer(cls, task: Task) -> LocalExchange:
+    def offer(cls, task: Any) -> LocalExchange:
         number = next(_NUMBERS)
-        _LOCAL[number], _HELD[number] = (task, {}), {}
+        _TASKS[number], _RESULTS[number], _HELD[number] = task, {}, {}
         return cls(number)
 
-    def task(self) -> Task:
-        return _LOCAL[self.number][0]
+    def task(self) -> Any:
+        return _TASKS[self.number]
 
     def empty(self) -> CellSums:
         return _HeldSums(exchange=self.number)
 
-    def deliver(self, block: int, sums: CellSums) -> None:
-        _LOCAL[self.number][1][block] = sums
+    def deliver(self, name: object, result: Any) -> None:
+        _RESULTS[self.number][name] = result
 
-    def collect(self) -> list[CellSums]:
-        return list(_LOCAL[self.number][1].values())
+    def collect(self) -> list[Any]:
+        results = _RESULTS[self.number]
+        return [results.pop(name) for name in list(results)]
 
     def close(self) -> None:
-        del _LOCAL[self.number], _HELD[self.number]
+        del _TASKS[self.number], _RESULTS[self.number], _HELD[self.number]
 
 
 @dataclass(frozen=True)
 class FolderExchange:
-    """For workers that share only a file system with the driver."""
+    """For workers that share only a file system with the driver.
+
+    Tasks and results are made of plain values, arrays, Arrow tables, and ofcal's own dataclasses
+    and errors. They are no pickles, so whoever can write to the folder cannot run code by it.
+    """
 
     folder: str
 
     @classmethod
-    def offer(cls, task: Task, scratch: str) -> FolderExchange:
-        folder, step = join(scratch, f"pass-{next(_NUMBERS)}"), task.step
-        store, path = filesystem(join(folder, "sums"))
+    def offer(cls, task: Any, scratch: str) -> FolderExchange:
+        folder = join(scratch, f"pass-{next(_NUMBERS)}")
+        store, path = filesystem(join(folder, "results"))
         store.create_dir(path)
-        request = step.request.as_arrays()
-        _save(
-            join(folder, "pass.npz"),
-            cell=step.keys.cell,
-            gain_phase=step.keys.gain_phase,
-            role=step.role,
-            **request,
-        )
+        _save(join(folder, "pass.npz"), task)
         return cls(folder)
 
-    def task(self) -> Task:
+    def task(self) -> Any:
         return _load_task(join(self.folder, "pass.npz"))
 
     def empty(self) -> CellSums:
         return CellSums()
 
-    def deliver(self, block: int, sums: CellSums) -> None:
-        """Write a block. A retry writes the same name, so nothing is delivered twice."""
-        url = join(self.folder, "sums", f"{block}.npz")
-        notes = json.dumps([sums.tally, sums.failures])
-        _save(url, cell=sums.cell, gain_phase=sums.gain_phase, notes=notes, **sums.arrays)
+    def deliver(self, name: object, result: Any) -> None:
+        _save(join(self.folder, "results", f"{name}.npz"), result)
 
-    def collect(self) -> list[CellSums]:
-        store, path = filesystem(join(self.folder, "sums"))
-        blocks = []
+    def collect(self) -> list[Any]:
+        """Take the results that have been delivered since the last call."""
+        store, path = filesystem(join(self.folder, "results"))
+        results = []
         for entry in store.get_file_info(pafs.FileSelector(path, allow_not_found=True)):
             if entry.base_name.endswith(".npz"):
-                stored = _load(join(self.folder, "sums", entry.base_name))
-                cell, gain_phase, notes = (
-                    stored.pop(name) for name in ("cell", "gain_phase", "notes")
-                )
-                tally, failures = json.loads(notes)
-                blocks.append(CellSums(cell, gain_phase, stored, Counter(tally), failures))
-        return blocks
+                results.append(_load(join(self.folder, "results", entry.base_name)))
+                store.delete_file(entry.path)
+        return results
 
     def close(self) -> None:
         remove(self.folder)
 
 
-@functools.lru_cache(maxsize=1)
-def _load_task(url: str) -> Task:
-    stored = _load(url)
-    keys, role = Keys(stored.pop("cell"), stored.pop("gain_phase")), stored.pop("role")
-    return Task(Pass(keys, SumRequest.from_arrays(stored), role))
+def _save(url: str, content: Any) -> None:
+    """Write the arrays of a value, and an outline in JSON that says how they fit together."""
+    arrays, buffer = [], io.BytesIO()
 
+    def outline(value: Any) -> Any:
+        kind = type(value)
+        if isinstance(value, pa.Table):
+            with pa.ipc.new_stream(sink := pa.BufferOutputStream(), value.schema) as writer:
+                writer.write_table(value)
+            return ["table", outline(np.frombuffer(sink.getvalue(), np.uint8))]
+        if isinstance(value, np.ndarray):
+            arrays.append(value)
+            return ["array", f"arr_{len(arrays) - 1}"]
+        if kind in _CONTAINERS.values():
+            return [
+                kind.__name__,
+                *map(outline, value.items() if isinstance(value, dict) else value),
+            ]
+        if isinstance(value, OfcalError):
+            return [f"{kind.__module__}:{kind.__name__}", outline(value.args)]
+        if is_dataclass(value):
+            given = {f.name: getattr(value, f.name) for f in fields(value) if f.init}
+            return [f"{kind.__module__}:{kind.__name__}", outline(given)]
+        return value.item() if isinstance(value, np.generic) else value
 
-def _save(url: str, **values: Any) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **{name: value for name, value in values.items() if value is not None})
+    text = json.dumps(outline(content))
+    np.savez(buffer, *arrays, outline=np.frombuffer(text.encode(), np.uint8))
     with attempt(url) as stream:
         stream.write(buffer.getbuffer())
 
 
-def _load(url: str) -> dict[str, Any]:
-    store, path = filesystem(url)
-    with store.open_input_stream(path) as stream:
-        archive = np.load(io.BytesIO(stream.read()), allow_pickle=False)
-    return {name: array if array.ndim else array.item() for name, array in archive.items()}
+def _load(url: str) -> Any:
+    with open_file(url) as file:
+        archive = np.load(io.BytesIO(file.read()), allow_pickle=False)
+
+    def build(outline: Any) -> Any:
+        if not isinstance(outline, list):
+            return outline
+        name, *parts = map(build, outline)
+        if name == "array":
+            return archive[parts[0]]
+        if name == "table":
+            return pa.ipc.open_stream(pa.py_buffer(parts[0])).read_all()
+        if kind := _CONTAINERS.get(name):
+            return kind(dict(parts) if issubclass(kind, dict) else parts)
+        kind = resolve_name(name) if name.startswith("ofcal.") and "__main__" not in name else None
+        if not isinstance(kind, type) or not (is_dataclass(kind) or issubclass(kind, OfcalError)):
+            raise OfcalError(f"{url} is damaged: it names {name}, which workers do not exchange.")
+        return kind(*parts[0]) if issubclass(kind, OfcalError) else kind(**parts[0])
+
+    return build(json.loads(archive["outline"].tobytes()))
+
+
+_load_task = functools.lru_cache(maxsize=1)(_load)

@@ -37,7 +37,7 @@ class WindowFolder:
 
     url: str
     state: str
-    timetable: Watermarks
+    watermarks: Watermarks
 
     def check(self, state_folder: str) -> None:
         """Refuse a folder that holds anything but this watch's own results and state."""
@@ -68,25 +68,25 @@ class WindowFolder:
 
     def covered(self, start: int) -> int:
         """Return how many files the published result of a window covers."""
-        name = self.timetable.name(start)
+        name = self.watermarks.name(start)
         if not watch_folder.is_published(self.url, name):
             return 0
         return len(watch_folder.read_window(self.url, name).manifest["inputs"]["events"])
 
     def publish(
-        self, parts: Sequence[WindowChunk], result: Calibration, record: dict[str, Any]
+        self, chunks: Sequence[WindowChunk], result: Calibration, record: dict[str, Any]
     ) -> None:
-        """Publish the next revision of the window that has these parts."""
-        start = parts[0].window
-        name, revision = self.timetable.name(start), 1
+        """Publish the next revision of the window that has these chunks."""
+        start = chunks[0].window
+        name, revision = self.watermarks.name(start), 1
         if watch_folder.is_published(self.url, name):
             revision += watch_folder.read_window(self.url, name).manifest["window"]["revision"]
         files = [
-            {"path": p.source, "bytes": p.size, "sha256": p.digest, "rows": p.rows} for p in parts
+            {"path": p.source, "bytes": p.size, "sha256": p.digest, "rows": p.rows} for p in chunks
         ]
         drift = self._drift(name, result)
         record = record | {
-            "window": {"name": name, "by": self.timetable.by, "revision": revision},
+            "window": {"name": name, "by": self.watermarks.by, "revision": revision},
             "validity": self._validity(start),
             "drift": drift,
             "inputs": {"events": files} | record["inputs"],
@@ -102,15 +102,15 @@ class WindowFolder:
             log.warning("%s: %d cells drifted since %s", name, drift["drifted"], drift["against"])
 
     def write_status(self, status: dict[str, Any]) -> None:
-        window = "run" if self.timetable.size is None else f"{self.timetable.size}s"
+        window = "run" if self.watermarks.size is None else f"{self.watermarks.size}s"
         self._write(
             watch_folder.STATUS, {"state": self.state, "window": window, **anonymous(status)}
         )
 
     def _validity(self, start: int) -> dict[str, Any]:
-        if self.timetable.size is None:
+        if self.watermarks.size is None:
             return {"run": start}
-        limits = {"start": start, "end": start + self.timetable.size}
+        limits = {"start": start, "end": start + self.watermarks.size}
         return {name: datetime.fromtimestamp(t, UTC).isoformat() for name, t in limits.items()}
 
     def _drift(self, name: str, result: Calibration) -> dict[str, Any] | None:

@@ -13,7 +13,6 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ...filtering.settings import Settings
 from ...schemas.conditions.table import Conditions
@@ -30,7 +29,7 @@ from ..state.fixed_setup import FixedSetup
 from ..state.folder import RECORD, State, reading
 from .folder_source import NotReadyError, Split, Waiting, split_file
 from .output import WindowFolder
-from .watermarks import OpenWindow, Watermarks
+from .watermarks import Watermarks
 
 log = logging.getLogger(__name__)
 
@@ -56,19 +55,19 @@ class Watcher:
 
     def __init__(self, job: Watch, conditions: Conditions, state: State) -> None:
         self.job, self.state, self._conditions = job, state, conditions
-        self.basis = FixedSetup.restore(state, job.inputs, conditions, job.settings)
-        self._stored_basis, record = state.record.get("basis"), state.record
+        self.setup = FixedSetup.restore(state, job.inputs, conditions, job.settings)
+        self._stored_setup, record = state.record.get("basis"), state.record
         with reading(state.folder / RECORD):
-            self._counted, self.timetable = CountedFiles(state), self._restore_timetable()
+            self._counted, self.watermarks = CountedFiles(state), self._restore_watermarks()
             status = record.get("status", {"counts": {}, "too_late": [], "passed_over": {}})
             self.counts = Counter(dict.fromkeys(COUNTS, 0) | status["counts"])
             self._too_late, self._waiting = status["too_late"], Waiting(status["passed_over"])
-        self._output = WindowFolder(job.output, record["id"], self.timetable)
+        self._output = WindowFolder(job.output, record["id"], self.watermarks)
         self._output.check(str(state.folder))
         self._last_poll: float | None = None
         self._last_file = 0.0
         self._told: Collection[str] = ()
-        for window in self.timetable.unpublished():
+        for window in self.watermarks.unpublished():
             window.published = max(window.published, self._output.covered(window.start))
         self.commit()
         self._output.recover()
@@ -94,63 +93,58 @@ class Watcher:
                 self.commit()
                 changed, committed = False, time.monotonic()
         else:
-            self.timetable.advance(now, elapsed, now - self._last_file)
-        if self.timetable.forget_final() or changed:
+            self.watermarks.advance(now, elapsed, now - self._last_file)
+        if self.watermarks.forget_final() or changed:
             self.commit()
 
     def publish(self, pane: Pane, runner: str) -> None:
         """Publish a window's result, unless it is one that a runner has repeated or overtaken."""
-        window, count = self.timetable.windows.get(pane.elements[0].window), len(pane.elements)
+        window, count = self.watermarks.windows.get(pane.chunks[0].window), len(pane.chunks)
         if window is None or count <= window.published:
             return
-        if set(pane.elements) != set(parts := window.parts[:count]):
+        if set(pane.chunks) != set(chunks := window.chunks[:count]):
             return
-        assert self.basis is not None
+        assert self.setup is not None
         if isinstance(pane.outcome, BadFileError):
             raise OfcalError(
                 f"The stored events of a window cannot be read. {pane.outcome} Every worker must "
                 "see the state folder; if it is damaged, restore it or give a new --state."
             )
         if isinstance(pane.outcome, InputError):
-            name = self.timetable.name(window.start)
+            name = self.watermarks.name(window.start)
             log.error("%s has no result for its %d files: %s", name, count, pane.outcome)
             self._waiting.passed_over[name] = str(pane.outcome)
         else:
             record = {
                 "inputs": {"conditions": [absolute(url) for url in self.job.inputs.conditions]},
-                "options": described_options(self.basis.settings, self.basis.options),
+                "options": described_options(self.setup.settings, self.setup.options),
                 "runner": runner,
                 "passes": pane.passes,
-                "warnings": [*self.basis.conditions.warnings, *pane.outcome.warnings],
+                "warnings": [*self.setup.conditions.warnings, *pane.outcome.warnings],
             }
-            self._output.publish(parts, pane.outcome, record)
+            self._output.publish(chunks, pane.outcome, record)
         window.published = count
         self.commit()
 
     def commit(self) -> None:
-        windows = self.timetable.windows.values()
-        stored = [
-            vars(w) | {"parts": [vars(p) | {"path": p.path.rpartition("/")[2]} for p in w.parts]}
-            for w in windows
-        ]
         status = {
             "counts": dict(self.counts),
             "too_late": self._too_late,
             "passed_over": self._waiting.passed_over,
         }
         content = {
-            "basis": self._stored_basis,
+            "basis": self._stored_setup,
             "files": self._counted.stored(),
-            "timetable": vars(self.timetable) | {"windows": stored},
+            "timetable": self.watermarks.stored(),
             "status": status,
         }
-        keep = {part["path"] for window in stored for part in window["parts"]}
+        keep = {Path(c.path).name for w in self.watermarks.windows.values() for c in w.chunks}
         self.state.commit(content, keep.union(self._counted.segments))
         self._output.write_status(status)
 
-    def _restore_timetable(self) -> Watermarks:
+    def _restore_watermarks(self) -> Watermarks:
         job, stored = self.job, self.state.record.get("timetable")
-        if stored is None or self.basis is None:
+        if stored is None or self.setup is None:
             return Watermarks(job.size, job.lateness)
         before = {"window": stored["size"], "allowed-lateness": stored["lateness"]}
         # A longer lateness would reopen windows whose events are gone.
@@ -161,17 +155,7 @@ class Watcher:
                     f"{'run' if old is None else f'{old:.10g}s'}. Use the same, or give a new "
                     "--state and a new output folder."
                 )
-
-        def window(fields: dict[str, Any]) -> OpenWindow:
-            paths = [{"path": str(self.state.folder / p["path"])} for p in fields["parts"]]
-            parts = [
-                WindowChunk(**p | path) for p, path in zip(fields["parts"], paths, strict=True)
-            ]
-            return replace(OpenWindow(**fields), parts=parts)
-
-        return Watermarks(
-            **stored | {"windows": {w["start"]: window(w) for w in stored["windows"]}}
-        )
+        return Watermarks.restore(stored, self.state.folder)
 
     def _try(self, file: EventFile, now: float) -> bool:
         """Count a file if it is ready. Tell whether there is something to commit."""
@@ -197,26 +181,26 @@ class Watcher:
                 self.counts["duplicate_files"] += 1
                 log.warning("%s has the same content as %s: not counted again", path, original)
             return
-        basis = self.basis or FixedSetup.of(self._conditions, self.job.settings, work)
-        table, store = self.timetable, self.state.new_file("events", "parquet")
-        arrival = table.arrival(now) if by == "arrival" else None
-        split = split_file(work, store, table.size, arrival, table.accepts)
+        setup = self.setup or FixedSetup.of(self._conditions, self.job.settings, work)
+        marks, store = self.watermarks, self.state.new_file("events", "parquet")
+        arrival = marks.arrival(now) if by == "arrival" else None
+        split = split_file(work, store, marks.size, arrival, marks.accepts)
         if was_rewritten(file):
             split.writer.discard()
             raise NotReadyError
-        if self.basis is None:
-            self.basis = replace(basis, options=replace(basis.options, extras=()))
-            self._stored_basis, table.by = basis.stored(), by
+        if self.setup is None:
+            self.setup = replace(setup, options=replace(setup.options, extras=()))
+            self._stored_setup, marks.by = setup.stored(), by
             log.info("windows follow the %s", "time of arrival" if by == "arrival" else by)
         self._tell(work.warnings)
         self._enter(file, digest, store, split, now)
 
     def _plan(self, file: EventFile) -> tuple[Plan, str]:
         """Plan a file, and say by what its events fall into windows."""
-        by = self.timetable.by or ("run" if self.timetable.size is None else "timestamp")
+        by = self.watermarks.by or ("run" if self.watermarks.size is None else "timestamp")
         extras = () if by == "arrival" else (by,)
-        if self.basis:
-            work = self.basis.plan([file], extras=extras)
+        if self.setup:
+            work = self.setup.plan([file], extras=extras)
         else:
             inputs = self.job.inputs
             inputs = replace(inputs, options=replace(inputs.options, extras=extras))
@@ -225,17 +209,17 @@ class Watcher:
             raise BadFileError(redact(file.path), "it holds no events.")
         if work.extras == extras:
             return work, by
-        if by == "timestamp" and self.timetable.by is None:
+        if by == "timestamp" and self.watermarks.by is None:
             return work, "arrival"
         reason = f"it has no column {by}, which the windows follow. Name it with --column {by}=..."
         raise BadFileError(redact(file.path), " ".join([reason, *work.warnings]))
 
     def _enter(self, file: EventFile, digest: str, store: Path, split: Split, now: float) -> None:
-        path, table, writer = redact(file.path), self.timetable, split.writer
+        path, marks, writer = redact(file.path), self.watermarks, split.writer
         for start, groups in writer.groups.items():
             source = (path, file.size, digest)
-            part = WindowChunk(start, str(store), tuple(groups), writer.rows[start], *source)
-            table.add(part, split.newest[start])
+            chunk = WindowChunk(start, str(store), tuple(groups), writer.rows[start], *source)
+            marks.add(chunk, split.newest[start])
         fates = {
             "in_windows": sum(writer.rows.values()),
             "too_late": split.too_late.total(),
@@ -246,14 +230,14 @@ class Watcher:
         self._last_file = now
         log.info("read %s: %d rows", path, sum(fates.values()))
         if split.too_late:
-            late = [(table.name(start), rows) for start, rows in sorted(split.too_late.items())]
+            late = [(marks.name(start), rows) for start, rows in sorted(split.too_late.items())]
             entries = [{"path": path, "window": name, "rows": rows} for name, rows in late]
             self._too_late = [*self._too_late, *entries][-_MOST_LATE:]
             names = late[0][0] + (f" to {late[-1][0]}" if late[1:] else "")
             log.warning("%s: %d rows came too late for %s", path, fates["too_late"], names)
         if split.no_window:
-            log.warning("%s: %d rows have no cell_id or no %s", path, split.no_window, table.by)
-        if table.size and max(split.newest.values(), default=now) > time.time() + 60:
+            log.warning("%s: %d rows have no cell_id or no %s", path, split.no_window, marks.by)
+        if marks.size and max(split.newest.values(), default=now) > time.time() + 60:
             log.warning("%s has events from the future, which wait for their time. UTC?", path)
 
     def _tell(self, warnings: Collection[str]) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 from ...schemas.events.window_store import WindowChunk
 from ...schemas.results.watch_folder import window_name
@@ -12,6 +14,9 @@ from ...schemas.results.watch_folder import window_name
 IDLE = 2.0
 #: The newest run is published after this many seconds without a file, or the lateness if less.
 RUN_IDLE = 60.0
+#: The names in ``state.json`` of the fields of `Watermarks` and of an `OpenWindow`.
+_STORED = ("size", "lateness", "by", "watermark", "closed", "finished")
+_STORED_WINDOW = ("start", "published", "newest", "overtaken")
 
 
 @dataclass
@@ -23,7 +28,7 @@ class OpenWindow:
     start
         In seconds since 1970, or the run.
     published
-        How many of the `parts` its result covers.
+        How many of the `chunks` its result covers.
     newest
         The time of its newest event. For a run, the watermark when its last file came.
     overtaken
@@ -31,7 +36,7 @@ class OpenWindow:
     """
 
     start: int
-    parts: list[WindowChunk] = field(default_factory=list)
+    chunks: list[WindowChunk] = field(default_factory=list)
     published: int = 0
     newest: float | None = None
     overtaken: float | None = None
@@ -65,6 +70,25 @@ class Watermarks:
     windows: dict[int, OpenWindow] = field(default_factory=dict)
     finished: list[int] = field(default_factory=list)
 
+    def stored(self) -> dict[str, Any]:
+        """Return the ``timetable`` of ``state.json``, which names files without their folder."""
+        windows = [
+            {name: getattr(window, name) for name in _STORED_WINDOW}
+            | {"parts": [replace(c, path=Path(c.path).name).stored() for c in window.chunks]}
+            for window in self.windows.values()
+        ]
+        return {name: getattr(self, name) for name in _STORED} | {"windows": windows}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any], folder: Path) -> Watermarks:
+        marks = cls(**{name: stored[name] for name in _STORED})
+        for fields in stored["windows"]:
+            window = OpenWindow(**{name: fields[name] for name in _STORED_WINDOW})
+            for chunk in map(WindowChunk.restore, fields["parts"]):
+                window.chunks.append(replace(chunk, path=str(folder / chunk.path)))
+            marks.windows[window.start] = window
+        return marks
+
     def name(self, start: int) -> str:
         return window_name(start, self.size is None)
 
@@ -79,10 +103,10 @@ class Watermarks:
         lateness = 0 if self.by == "arrival" else self.lateness
         return self.watermark is None or self.watermark < start + self.size + lateness
 
-    def add(self, part: WindowChunk, newest: float) -> None:
-        """Add a part whose newest event has this time, which runs ignore."""
-        window = self.windows.setdefault(part.window, OpenWindow(part.window))
-        window.parts.append(part)
+    def add(self, chunk: WindowChunk, newest: float) -> None:
+        """Add a chunk whose newest event has this time, which runs ignore."""
+        window = self.windows.setdefault(chunk.window, OpenWindow(chunk.window))
+        window.chunks.append(chunk)
         if self.size is None:
             window.newest = self.watermark or 0.0
         else:
@@ -118,7 +142,7 @@ class Watermarks:
 
     def unpublished(self) -> list[OpenWindow]:
         """Return the windows with data that no result covers, in time order."""
-        return [w for _, w in sorted(self.windows.items()) if w.published < len(w.parts)]
+        return [w for _, w in sorted(self.windows.items()) if w.published < len(w.chunks)]
 
     def due(self) -> list[OpenWindow]:
         return [window for window in self.unpublished() if self.is_closed(window)]
@@ -128,7 +152,7 @@ class Watermarks:
         final = [
             start
             for start, window in self.windows.items()
-            if window.published == len(window.parts) and not self.accepts(start)
+            if window.published == len(window.chunks) and not self.accepts(start)
         ]
         for start in final:
             del self.windows[start]

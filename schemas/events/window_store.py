@@ -16,6 +16,9 @@ from ..parsing.blame import blame
 from ..results.files import list_column, matrix, stamped
 from .batch import EventBatch, ReadOptions
 
+#: The names of a chunk's fields in ``state.json``.
+_STORED = ("window", "path", "groups", "rows", "source", "size", "digest")
+
 
 @dataclass(frozen=True)
 class WindowChunk:
@@ -39,8 +42,12 @@ class WindowChunk:
     size: int = 0
     digest: str = ""
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "groups", tuple(self.groups))  # JSON gives a list.
+    def stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _STORED}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> WindowChunk:
+        return cls(**{name: stored[name] for name in _STORED} | {"groups": tuple(stored["groups"])})
 
     def batches(self, options: ReadOptions) -> Iterator[EventBatch]:
         with blame(self.path), pq.ParquetFile(self.path, page_checksum_verification=True) as file:

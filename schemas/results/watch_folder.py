@@ -69,11 +69,6 @@ def read_window(url: str, name: str) -> Window:
     return Window(name, join(url, name), read_manifest(join(url, name)))
 
 
-def list_windows(url: str) -> list[Window]:
-    """Return the published windows in time order."""
-    return [read_window(url, name) for name in window_names(url) if is_published(url, name)]
-
-
 def last_window(url: str, before: str | None = None) -> Window | None:
     """Return the last published window, or the last one that is earlier than the name `before`."""
     for name in reversed(window_names(url)):

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from ofcal.filtering.simulation import Scenario
 from ofcal.pipeline.cli import run
 from ofcal.schemas.results.files import CONSTANTS, HISTOGRAMS, read_manifest, read_table
-from ofcal.schemas.results.watch_folder import list_windows
+from ofcal.schemas.results.watch_folder import is_published, read_window, window_names
 from support import Simulated, column, table_of
 
 #: 2024-01-01T00:00:00Z
@@ -64,7 +64,9 @@ class Site:
         return self.root / "whole"
 
     def rows_by_window(self):
-        return {w.name: w.manifest["counts"]["rows_read"] for w in list_windows(str(self.out))}
+        out = str(self.out)
+        windows = [read_window(out, name) for name in window_names(out) if is_published(out, name)]
+        return {window.name: window.manifest["counts"]["rows_read"] for window in windows}
 
     def json(self, name):
         return json.loads((self.out / name).read_text())

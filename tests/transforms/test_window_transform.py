@@ -47,7 +47,7 @@ def test_windows_fire_on_time_and_again_for_late_data(site, settings):
     }
 
     def label(pane, window=beam.DoFn.WindowParam):
-        names = tuple(sorted(part.source for part in pane.elements))
+        names = tuple(sorted(part.source for part in pane.chunks))
         return (int(window.start), names), pane.outcome
 
     def check(panes):

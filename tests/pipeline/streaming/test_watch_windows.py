@@ -183,7 +183,7 @@ def test_batches_of_different_types_are_stored_exactly(tmp_path, site):
     for values in written:
         writer.write(0, EventBatch(cell, None, values))
     writer.close()
-    part = WindowChunk(0, str(writer.path), writer.groups[0], writer.rows[0])
+    part = WindowChunk(0, str(writer.path), tuple(writer.groups[0]), writer.rows[0])
     assert [b.samples.tolist() for b in part.batches(ReadOptions())] == [
         w.tolist() for w in written
     ]
@@ -228,7 +228,7 @@ def test_panes_that_a_runner_repeats_or_reorders_are_dropped(site):
             watcher.poll(EPOCH + 59 + number), watcher.poll(EPOCH + 60 + number)
             panes += engine.panes()
         one, two, three = panes
-        gapped = replace(two, elements=three.elements[::2])
+        gapped = replace(two, chunks=three.chunks[::2])
         for pane, rows in [(one, 600), (gapped, 600), (three, 1800), (two, 1800), (three, 1800)]:
             watcher.publish(pane, "DirectRunner")
             assert site.rows_by_window() == {FIRST: rows}
