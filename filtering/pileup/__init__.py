@@ -1,0 +1,1 @@
+"""Pulses from other bunch crossings: learning through them, and fitting them."""

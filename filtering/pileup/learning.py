@@ -1,0 +1,167 @@
+"""Learning a shape when most records hold pulses from other crossings. See docs/pileup.md.
+
+Pile-up is then part of the noise. It averages out of Ψ as any noise does, provided that its mean
+is taken off every record and that no cut reaches into it: its distribution is skewed, so a cut
+would change that mean. Everything here leaves cells without pile-up as they are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..cells import Cells
+from ..compiled import kernels
+from ..ofc import Filter
+from ..sums.cell_sums import Arrays
+from ..sums.request import SumRequest
+from ..sums.steps import Selected, Step
+
+#: Twice the log of the likelihood ratio that a correction needs: a chance of about 1e-3.
+SUPPORTED = 10.0
+
+
+def carried(cells: Cells, name: str, *shape: int) -> np.ndarray:
+    """Return a column as (n, *shape), all NaN if it is absent or is for another record length."""
+    values = cells.carried.get(name)
+    if values is None or values.size != len(cells) * np.prod(shape, dtype=int):
+        return np.broadcast_to(np.nan, (len(cells), *shape))
+    return values.reshape(len(cells), *shape)
+
+
+def kurtosis(cells: Cells) -> np.ndarray:
+    """Return the variance of Q² in random triggers over a χ²'s; NaN in cells without pile-up."""
+    return carried(cells, "pileup_kurtosis")
+
+
+def has_pileup(cells: Cells) -> np.ndarray:
+    """Return in which cells the noise was measured on random triggers that showed pile-up."""
+    return np.isfinite(kurtosis(cells))
+
+
+def q2_reach(cells: Cells) -> np.ndarray:
+    """Return a Q² that pile-up alone does not reach, and 0 in cells without pile-up."""
+    return np.nan_to_num(carried(cells, "pileup_reach"))
+
+
+def mean_pileup(cells: Cells) -> np.ndarray | None:
+    """Return the mean record less the pedestal, (n, N), or None if no cell has pile-up.
+
+    It is 0 in the other cells, unless ``--pileup-noise`` put pile-up into their covariance.
+    """
+    applies = has_pileup(cells) | (carried(cells, "pileup_noise") > 0)
+    if not applies.any():
+        return None
+    mean = carried(cells, "mean_record", cells.shape.shape[1]) - cells.pedestal[:, None]
+    return np.where(applies[:, None], np.nan_to_num(mean), 0)
+
+
+def check_conditions(cells: Cells) -> str | None:
+    """Return why no shape can be learned under the pile-up that these conditions state, if so."""
+    stated = carried(cells, "pileup_noise") > 0
+    if not (stated | has_pileup(cells)).any():
+        return None
+    size = cells.shape.shape[1]
+    unknown = np.isnan(carried(cells, "mean_record", size)).any(axis=1)
+    if (unknown & stated).any():
+        return (
+            "The conditions were made with --pileup-noise, which gives the covariance of the "
+            "pile-up but not its mean, and that mean would be learned as part of the shape. "
+            "Measure both on random triggers: ofcal noise TRIGGERS --conditions SHAPES --refine 0. "
+            "Or add a column mean_record: the mean of each sample, in ADC counts, in records "
+            "without a pulse of their own."
+        )
+    if (unknown & has_pileup(cells)).any():
+        return (
+            f"The conditions describe pile-up, but have no mean_record of {size} samples. Run "
+            "ofcal noise --refine 0 on the random triggers again, with the same --samples."
+        )
+    return None
+
+
+@dataclass(frozen=True)
+class SubtractMean(Step):
+    """Takes each cell's mean pile-up (n, N) off the pulses, and its amplitude (n,) off theirs."""
+
+    mean: np.ndarray
+    amplitude: np.ndarray
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        rows = events.rows[: events.count]
+        events.pulses[: events.count] -= self.mean.take(rows, axis=0)
+        events.amplitudes[: events.count] -= self.amplitude.take(rows)
+
+
+def less_mean_record(request: SumRequest, cells: Cells) -> SumRequest:
+    """Return the request as it applies to records from which the mean pile-up is taken off."""
+    if (mean := mean_pileup(cells)) is None:
+        return request
+    mean, selection = request.sign * mean, request.selection.copy()
+    amplitude = np.zeros(len(mean))
+    if request.measure == kernels.BY_AMPLITUDE:
+        amplitude = np.vecdot(selection[:, kernels.OFC :], mean)
+    selection[:, kernels.THRESHOLD] += amplitude
+    steps = (SubtractMean(mean, amplitude), *request.steps)
+    return replace(request, selection=selection, steps=steps)
+
+
+class Corrected(Protocol):
+    """What `keep_supported` needs of `shape.solution.Shapes`."""
+
+    shape: np.ndarray
+    psi: np.ndarray
+    psi_error: np.ndarray
+    usable: np.ndarray
+
+
+def keep_supported(
+    cells: Cells, predicted: Filter, shapes: Corrected, keep_time: bool = False
+) -> list[str]:
+    """Shrink, in place, the corrections of cells with pile-up to what their events support.
+
+    Pile-up makes the error of Ψ large in the directions that other crossings' pulses span, and it
+    can exceed the prediction's own. Return a warning if some cells keep their prediction.
+    """
+    error = shapes.psi_error
+    rows = np.flatnonzero(has_pileup(cells) & shapes.usable & np.isfinite(error).all(axis=1))
+    if not len(rows):
+        return []
+    own = predicted[rows]
+    removed = [k for k in range(own.columns.shape[1]) if k != 1 or own.b is None or keep_time]
+    leaves = np.eye(error.shape[1]) - own.columns[:, removed].mT @ own.weights[:, removed]
+    scatter = leaves @ own.covariance @ leaves.mT
+    scatter *= ((error[rows] ** 2).sum(axis=1) / np.einsum("nii->n", scatter))[:, None, None]
+    psi = supported_part(shapes.psi[rows], scatter, len(removed))
+    shapes.shape[rows] += psi - shapes.psi[rows]
+    shapes.psi[rows] = psi
+    if not (kept := int((~psi.any(axis=1)).sum())):
+        return []
+    return [
+        f"{kept:,} of {len(rows):,} cells with pile-up keep their input shape: their events show "
+        "no error in it beyond psi_error. More events and random triggers would show smaller ones."
+    ]
+
+
+@np.errstate(divide="ignore")
+def supported_part(psi: np.ndarray, covariance: np.ndarray, fixed: int) -> np.ndarray:
+    """Return the expected true correction, given a measured one (n, N) and its covariance.
+
+    The true correction is taken to scatter by τ in every direction but the `fixed` ones, in which
+    the covariance is zero, with the likeliest τ. A direction measured to ±e then keeps the share
+    τ²/(τ² + e²). Where τ = 0 fits about as well, nothing is kept.
+    """
+    variances, directions = np.linalg.eigh(covariance)
+    variances, directions = variances[:, fixed:], directions[:, :, fixed:]
+    variances = np.maximum(variances, 1e-12 * variances[:, -1:])
+    measured = np.einsum("nik,ni->nk", directions, psi)
+
+    def misfit(tau2: np.ndarray) -> np.ndarray:
+        return (measured**2 / (variances + tau2) + np.log(variances + tau2)).sum(axis=1)
+
+    trials = (measured**2).max(axis=1) * 2.0 ** -np.arange(0, 16, 0.5)[:, None]
+    misfits = np.array([misfit(tau2[:, None]) for tau2 in trials])
+    tau2 = trials[misfits.argmin(axis=0), np.arange(len(psi))]
+    tau2[misfit(np.zeros(1)) - misfits.min(axis=0) < SUPPORTED] = 0
+    return np.einsum("nik,nk->ni", directions, measured / (1 + variances / tau2[:, None]))
