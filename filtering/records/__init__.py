@@ -1,0 +1,1 @@
+"""From whole records, as a digitiser stores them, to conditions. See docs/recorded.md."""

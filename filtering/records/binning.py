@@ -1,0 +1,62 @@
+"""How the records of some cells are aligned and averaged down to a few values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..compiled.jit import frozen
+from .kernels import align_and_average
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """The bins of n cells, each with N values.
+
+    Attributes
+    ----------
+    edges
+        (n, N + 1), int64 and rising: at a shift of 0, bin i is the mean of the samples from
+        ``edges[i]`` up to, but without, ``edges[i + 1]``.
+    shifts
+        (n, 2), int64: the earliest and the latest shift that is tried, in samples.
+    weights
+        (n, N): the matched filter of a positive pulse, which chooses among the shifts.
+    polarity
+        (n,): +1.0 or −1.0.
+    rail
+        (n,): the value at which a sample is saturated, or NaN.
+    """
+
+    edges: np.ndarray
+    shifts: np.ndarray
+    weights: np.ndarray
+    polarity: np.ndarray
+    rail: np.ndarray
+
+    def apply(self, records: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values (k, N) and shifts (k,) of records (k, L) of the cells in `rows`.
+
+        Both are zero where the row is −1. Compiled: `kernels.align_and_average`.
+        """
+        reach = self.edges[:, [0, -1]] + self.shifts
+        if len(reach) and (reach.min() < 0 or reach.max() > records.shape[1]):
+            raise ValueError(f"the bins reach beyond records of {records.shape[1]} samples")
+        values = np.zeros((len(records), self.weights.shape[1]))
+        found = np.zeros(len(records), np.int32)
+        tables = (records, rows, self.edges, self.shifts, self.weights, self.polarity, self.rail)
+        zero = 0.0 if records.dtype.kind == "f" else 0
+        align_and_average(*map(frozen, tables), zero, values, found)
+        return values, found
+
+
+def bin_means(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the means (..., N) of samples (..., L) between the edges."""
+    return np.add.reduceat(samples[..., : edges[-1]], edges[:-1], axis=-1) / np.diff(edges)
+
+
+def sample_weights(weights: np.ndarray, edges: np.ndarray, length: int) -> np.ndarray:
+    """Return the weights (L,) of the samples that do what `weights` (N,) do to their bins."""
+    widths = np.diff(edges)
+    return np.pad(np.repeat(weights / widths, widths), (edges[0], length - edges[-1]))
