@@ -25,7 +25,7 @@ class ReadOptions:
     extras
         Which of ``run``, ``event_id`` and ``timestamp`` to read where a file has them.
     record_length
-        The length of a record as stored; any other is ``wrong_length``. `reading.plan` sets it.
+        The length of a record as stored; any other is ``wrong_length``. `plan` sets it.
     """
 
     samples: tuple[int | None, int | None, int | None] | None = None

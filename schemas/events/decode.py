@@ -3,38 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from ..limits import MAX_RECORD_LENGTH, MAX_SAMPLES, MIN_SAMPLES
-from ..parsing import key_columns
-from ..parsing.arrow import (
-    BadValueError,
-    Lists,
-    any_in_row,
-    column_at,
-    either,
-    is_list,
-    is_text,
-    make_lists,
-    nulls,
-    spans,
-    view,
-)
+from ..limits import MAX_EVENT_VALUES, MAX_RECORD_LENGTH, MAX_SAMPLES, MIN_SAMPLES
+from ..parsing import arrow, key_columns
+from ..parsing.arrow import BadValueError, Lists, any_in_row, either, is_list, is_text, nulls, view
 from ..parsing.numbers import numeric
 from ..parsing.selection import format_samples, selected
 from .batch import FAULTS, EventBatch, ReadOptions
-from .layout import Layout, Path, is_partition
+from .layout import Layout
 from .run_and_time import read_extras
 
 NULL_SAMPLES, NOT_FINITE, WRONG_LENGTH = (1 + FAULTS.index(name) for name in FAULTS)
 #: Stored samples in one batch: 262,144 rows of 5, or 1,280 rows of 1,024.
 BATCH_VALUES = 5 << 18
-
-Partitions = Mapping[str, str | None]
 
 
 def batch_rows(values_per_row: float) -> int:
@@ -42,11 +28,12 @@ def batch_rows(values_per_row: float) -> int:
     return max(1, int(BATCH_VALUES / max(values_per_row, 5)))
 
 
-def check_record_length(length: float) -> None:
-    if length > MAX_RECORD_LENGTH:
+def check_record_length(length: float, *, nested: bool = False) -> None:
+    """Refuse records that are too long; or, if `nested`, rows of records that are."""
+    if length > (limit := MAX_EVENT_VALUES if nested else MAX_RECORD_LENGTH):
         raise InputError(
-            f"its records have {length:,.0f} samples, past the limit of {MAX_RECORD_LENGTH:,}. "
-            "Cut the stream into one record for each pulse."
+            f"its rows have {length:,.0f} samples, past the limit of {limit:,}. Write one row for "
+            "each pulse of each cell."
         )
 
 
@@ -75,10 +62,9 @@ def record_lengths(data: pa.RecordBatch, layout: Layout) -> Counter[int]:
     """Count the records of each length other than 0."""
     if layout.fixed_length is not None:
         return Counter({layout.fixed_length: data.num_rows})
-    names = ("n_samples", "cell_id", "channel") if layout.nested else ("n_samples",)
-    paths = {name: layout.scalars[name] for name in names if name in layout.scalars}
-    scalars = {name: column_at(data, p) for name, p in paths.items() if not is_partition(p)}
-    samples = [column_at(data, layout.samples[0])]
+    names = {"n_samples", "cell_id", "channel"} & set(layout.scalars)
+    scalars = {name: layout.column(data, layout.scalars[name]) for name in names}
+    samples = [layout.column(data, layout.samples[0])]
     if layout.nested:
         scalars, samples, _ = _one_row_a_cell(scalars, samples, wide=False)
     lengths = _records(samples[0], scalars.get("n_samples")).lengths
@@ -86,20 +72,11 @@ def record_lengths(data: pa.RecordBatch, layout: Layout) -> Counter[int]:
     return Counter(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 
 
-def decode(
-    data: pa.RecordBatch, layout: Layout, options: ReadOptions, partitions: Partitions
-) -> EventBatch:
+def decode(data: pa.RecordBatch, layout: Layout, options: ReadOptions) -> EventBatch:
     """Return the events in `data`; `options.record_length` must be set."""
     assert options.record_length is not None
-
-    def fetch(path: Path) -> pa.Array:
-        if not is_partition(path):
-            return column_at(data, path)
-        value = pa.array([partitions[path[1]]], pa.string())
-        return pa.DictionaryArray.from_arrays(np.zeros(data.num_rows, np.int8), value)
-
-    scalars = {name: fetch(path) for name, path in layout.scalars.items()}
-    columns = [fetch(path) for path in layout.sample_columns(options)]
+    scalars = {name: layout.column(data, path) for name, path in layout.scalars.items()}
+    columns = [layout.column(data, path) for path in layout.sample_columns(options)]
     unpaired = None
     if layout.nested:
         scalars, columns, unpaired = _one_row_a_cell(scalars, columns, wide=layout.wide)
@@ -122,24 +99,19 @@ def decode(
         samples[fault != 0] = 0
 
     cell, gain_phase, no_key = _keys(scalars, fault)
-    batch = EventBatch(
-        cell, gain_phase, samples, fault, 0, read_extras(scalars) if options.extras else None
-    )
+    extras = read_extras(scalars) if options.extras else None
+    batch = EventBatch(cell, gain_phase, samples, fault, 0, extras)
     if no_key is None or not no_key.any():
         return batch
     kept = batch.take(np.flatnonzero(~no_key))
     fault = kept.fault if kept.fault is not None and kept.fault.any() else None
-    return EventBatch(
-        kept.cell, kept.gain_phase, kept.samples, fault, int(no_key.sum()), kept.extras
-    )
+    return replace(kept, fault=fault, no_key=int(no_key.sum()))
 
 
-def decode_at(
-    row: int, data: pa.RecordBatch, layout: Layout, options: ReadOptions, partitions: Partitions
-) -> EventBatch:
+def decode_at(row: int, data: pa.RecordBatch, layout: Layout, options: ReadOptions) -> EventBatch:
     """Like `decode`, for data that begins at this row of its file."""
     try:
-        return decode(data, layout, options, partitions)
+        return decode(data, layout, options)
     except BadValueError as error:
         if layout.nested:
             raise InputError(f"rows {row + 1} to {row + len(data)}: {error.message}") from None
@@ -192,7 +164,7 @@ def _records(column: pa.Array, filled: pa.Array | None) -> Lists:
         return lists
     part = key_columns.whole_numbers(filled, "n_samples", "a number of samples")
     lengths = np.where(part.values > 0, np.minimum(part.values, lists.lengths), lists.lengths)
-    return Lists(lists.values, lists.stored_starts, lengths, lists.null, lists.width)
+    return replace(lists, lengths=lengths)
 
 
 def _from_lists(lists: Lists, length: int, wanted: range) -> tuple[np.ndarray, np.ndarray | None]:
@@ -250,7 +222,7 @@ def _one_row_a_cell(
         paired = lists.lengths == counts
         if paired.all() and lists.width is not None:
             return lists.values
-        return lists.values.take(pa.array(spans(lists.starts, counts), mask=~paired[event]))
+        return lists.values.take(pa.array(arrow.spans(lists.starts, counts), mask=~paired[event]))
 
     unpaired = np.zeros(len(counts), bool)
     columns = []
@@ -263,7 +235,7 @@ def _one_row_a_cell(
             each, rest = np.divmod(lists.lengths, np.maximum(counts, 1))
             wrong = (rest != 0) | (each == 0)
             each[wrong] = 0
-            values = lists.values.take(spans(lists.starts, each * counts))
-            columns.append(make_lists(values, each[event], wrong[event]))
+            values = lists.values.take(arrow.spans(lists.starts, each * counts))
+            columns.append(arrow.make_lists(values, each[event], wrong[event]))
         unpaired |= wrong if lists.null is None else wrong & ~lists.null
     return {name: unfold(array) for name, array in scalars.items()}, columns, unpaired[event]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
 from ..errors import InputError
-from ..parsing.arrow import flat_fields, is_list, is_number, is_text, nesting, plain_type
-from ..parsing.names import TIME_UNITS, Names, listing, simple
+from ..parsing.arrow import column_at, flat_fields, is_list, is_number, is_text, nesting, plain_type
+from ..parsing.names import TIME_UNITS, Names, listing, partitions, simple
 from ..parsing.selection import selected
 from .batch import ReadOptions
 
@@ -19,7 +20,7 @@ Path = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of one schema. Each is a path (see `flat_fields`); a partition's is ("", name).
+    """The columns of one schema. Each is a path (see `flat_fields`), or a partition's name.
 
     Attributes
     ----------
@@ -34,7 +35,9 @@ class Layout:
     mapped
         ofcal's names that a ``--column`` mapping supplied.
     unitless
-        The name of a timestamp column that is left out because it holds bare numbers.
+        Why the timestamp column is left out, if it holds bare numbers.
+    folders
+        The value of each partition that the file has no column for.
     """
 
     scalars: dict[str, Path]
@@ -44,6 +47,7 @@ class Layout:
     fixed_length: int | None
     mapped: frozenset[str]
     unitless: str | None
+    folders: dict[str, str | None]
 
     @property
     def key_columns(self) -> tuple[str, ...]:
@@ -64,11 +68,13 @@ class Layout:
     def stored(self, options: ReadOptions) -> list[str]:
         """Return the top-level columns to read."""
         paths = [*self.scalars.values(), *self.sample_columns(options)]
-        return list(dict.fromkeys(path[0] for path in paths if not is_partition(path)))
+        return list(dict.fromkeys(path[0] for path in paths if path[0] not in self.folders))
 
-
-def is_partition(path: Path) -> bool:
-    return len(path) == 2 and not path[0]
+    def column(self, data: pa.RecordBatch, path: Path) -> pa.Array:
+        if path[0] not in self.folders:
+            return column_at(data, path)
+        value = pa.array([self.folders[path[0]]], pa.string())
+        return pa.DictionaryArray.from_arrays(np.zeros(data.num_rows, np.int8), value)
 
 
 def find_cell(names: Names, *, events: bool) -> dict[str, str]:
@@ -93,30 +99,19 @@ def find_cell(names: Names, *, events: bool) -> dict[str, str]:
     return {}
 
 
-def layout_of(schema: pa.Schema, options: ReadOptions, partitions: tuple[str, ...] = ()) -> Layout:
-    """Find the event columns in a schema and in the names of the file's Hive partitions."""
-    fields = tuple((field.name, _Type(field.type)) for field in schema)
-    return _layout(fields, tuple(map(tuple, options.columns)), tuple(options.extras), partitions)
-
-
-class _Type:
-    """An Arrow type as a cache key; extension types written in Python cannot be hashed."""
-
-    def __init__(self, kind: pa.DataType) -> None:
-        self.kind = plain_type(kind)
-
-    def __hash__(self) -> int:
-        return self.kind.id
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Type) and self.kind.equals(other.kind)
+def layout_of(schema: pa.Schema, options: ReadOptions, path: str = "") -> Layout:
+    """Find the event columns in a schema and in the Hive partitions of the file's path."""
+    key = schema.remove_metadata().serialize().to_pybytes()  # Not every schema can be hashed.
+    folders = tuple(partitions(path).items())
+    return _layout(key, tuple(map(tuple, options.columns)), tuple(options.extras), folders)
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(fields: tuple, columns: tuple, extras: tuple, partitions: tuple[str, ...]) -> Layout:
-    flat = flat_fields(pa.schema([(name, kind.kind) for name, kind in fields]))
+def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple) -> Layout:
+    flat = flat_fields(pa.ipc.read_schema(pa.py_buffer(schema)))
     stored = {simple(name) for name, _, _ in flat}
-    flat += [(name, ("", name), pa.string()) for name in partitions if simple(name) not in stored]
+    folders = tuple(folder for folder in folders if simple(folder[0]) not in stored)
+    flat += [(name, (name,), pa.string()) for name, _ in folders]
     names = Names([name for name, _, _ in flat], columns)
     paths = {name: path for name, path, _ in flat}
     kinds = {name: kind for name, _, kind in flat}
@@ -135,7 +130,11 @@ def _layout(fields: tuple, columns: tuple, extras: tuple, partitions: tuple[str,
     for ours in (*TIME_UNITS, "timestamp") if "timestamp" in extras else ():
         if found := names.one(ours):
             if ours == "timestamp" and is_number(nesting(kinds[found])[1]):
-                unitless = found
+                unitless = (
+                    f"the column {found} holds numbers without a unit, so it cannot serve as the "
+                    "timestamp. If they count from 1970, give the unit: --column "
+                    f"timestamp_s={found}, or timestamp_ms, timestamp_us or timestamp_ns."
+                )
             else:
                 scalars[ours] = found
             break
@@ -172,13 +171,5 @@ def _layout(fields: tuple, columns: tuple, extras: tuple, partitions: tuple[str,
         None if "n_samples" in scalars else fixed,
         frozenset(names.mapped),
         unitless,
-    )
-
-
-def unitless_timestamp(name: str) -> str:
-    """Say why a timestamp column is not used."""
-    return (
-        f"the column {name} holds numbers without a unit, so it cannot serve as the timestamp. If "
-        f"they count from 1970, give the unit: --column timestamp_s={name}, or timestamp_ms, "
-        "timestamp_us or timestamp_ns."
+        dict(folders),
     )

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from types import ModuleType
+from itertools import chain
 
 import pyarrow as pa
 
@@ -14,24 +14,13 @@ from ..errors import BadFileError, InputError
 from ..limits import MIN_SAMPLES
 from ..parsing.blame import blame
 from ..parsing.names import listing
-from ..parsing.selection import parse_columns, parse_samples, selected
+from ..parsing.selection import parse_columns, parse_samples, selected  # noqa: F401
 from ..storage.listing import EventFile
 from ..storage.urls import is_local, open_file, redact
 from .batch import EventBatch, ReadOptions
 from .decode import batch_rows, decode_at, record_lengths, samples_kept
-from .formats import parquet
-from .layout import Layout, layout_of, unitless_timestamp
-from .sources import FilePlan, FileRange, sniff
-
-__all__ = [
-    "FileRange",
-    "Plan",
-    "from_arrow",
-    "parse_columns",
-    "parse_samples",
-    "plan",
-    "read_range",
-]
+from .layout import Layout, layout_of
+from .sources import FilePlan, FileRange, event_source, sniff
 
 
 @dataclass(frozen=True)
@@ -63,18 +52,6 @@ class Plan:
     warnings: list[str]
 
 
-def _reader(kind: str) -> ModuleType:
-    if kind == "parquet":
-        return parquet
-    if kind == "root":
-        from .formats import root
-
-        return root
-    from .formats import csv
-
-    return csv
-
-
 def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bool = False) -> Plan:
     """Check the files' columns, find the common record length, and cut the files into pieces.
 
@@ -85,33 +62,33 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
     InputError
         If the files disagree on the key, or the records do not give `options.n_samples`.
     """
-    seen: set[int] = set()
+    plans: dict[str, FilePlan] = {}
+    skipped, warnings = {}, []
 
-    def survey(file: EventFile) -> FilePlan | BadFileError:
+    def plan_file(file: EventFile, options: ReadOptions) -> list[FileRange]:
         try:
             with blame(file.path), open_file(file.path) as source:
-                if not source.size():
-                    return FilePlan()
-                return _reader(sniff(source, file.path)).survey(source, file.path, options, seen)
+                if not (size := source.size()):
+                    return []
+                name = sniff(source, file.path)
+                plans[file.path] = found = event_source(name).plan(source, file.path, options)
+                return [FileRange(file.path, n, name, a, b, size) for a, b, n in found.ranges]
         except BadFileError as error:
             if not skip_bad_files:
                 raise
-            return error
+            skipped[error.path] = error.message
+            return []
 
-    if all(is_local(file.path) for file in files):
-        results = [survey(file) for file in files]
-    else:
-        with ThreadPoolExecutor(16) as pool:  # The time goes in waiting for the store.
-            results = list(pool.map(survey, files))
-    errors = [result for result in results if isinstance(result, BadFileError)]
-    surveys = {
-        redact(file.path): result
-        for file, result in zip(files, results, strict=True)
-        if isinstance(result, FilePlan) and result.pieces
-    }
-    layouts = {path: result.layout for path, result in surveys.items() if result.layout}
-    skipped = {error.path: error.message for error in errors}
-    warnings = []
+    pieces = plan_file(files[0], options) if files else []
+    # Knowing what length to expect spares the other files a look at their records.
+    usual = _common(plans[pieces[0].path].lengths) if pieces else None
+    expecting = replace(options, record_length=options.record_length or usual)
+    # With a remote store the time goes in waiting for it.
+    with ThreadPoolExecutor(1 if all(is_local(file.path) for file in files) else 16) as pool:
+        pieces += chain(*pool.map(lambda file: plan_file(file, expecting), files[1:]))
+    skipped = dict(sorted(skipped.items()))
+    plans = {redact(piece.path): plans[piece.path] for piece in pieces}
+    layouts = {path: found.layout for path, found in plans.items() if found.layout}
     if hollow := [redact(f.path) for f in files if not f.size and redact(f.path) not in skipped]:
         warnings.append(f"{_some(hollow)}: 0 bytes long, so read as holding no events.")
     if not layouts:
@@ -119,12 +96,11 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
 
     key_columns = _same_key(layouts)
     extras = _shared_extras(layouts, options, warnings)
-    options = replace(_with_lengths(surveys, options, warnings), extras=extras)
+    options = replace(_with_lengths(plans, options, warnings), extras=extras)
     mapped = frozenset().union(*(layout.mapped for layout in layouts.values()))
     for ours, theirs in options.columns:
         if theirs and ours not in mapped and ours in ("samples", "gain", "phase", *extras):
             warnings.append(f"--column {ours}={theirs}: the event files have no column {theirs}.")
-    pieces = [piece for result in surveys.values() for piece in result.pieces]
     return Plan(pieces, options, key_columns, extras, skipped, warnings)
 
 
@@ -148,10 +124,8 @@ def _same_key(layouts: dict[str, Layout]) -> tuple[str, ...]:
 def _shared_extras(
     layouts: dict[str, Layout], options: ReadOptions, warnings: list[str]
 ) -> tuple[str, ...]:
-    unitless = {path: layout.unitless for path, layout in layouts.items() if layout.unitless}
-    if unitless:
-        name = next(iter(unitless.values()))
-        warnings.append(f"{_some(list(unitless))}: {unitless_timestamp(name)}")
+    if unitless := [path for path, layout in layouts.items() if layout.unitless]:
+        warnings.append(f"{_some(unitless)}: {layouts[unitless[0]].unitless}")
     shared = []
     for name in options.extras:
         without = [path for path, layout in layouts.items() if name not in layout.extras]
@@ -167,13 +141,10 @@ def _common(lengths: Counter[int]) -> int | None:
 
 
 def _with_lengths(
-    surveys: dict[str, FilePlan], options: ReadOptions, warnings: list[str]
+    plans: dict[str, FilePlan], options: ReadOptions, warnings: list[str]
 ) -> ReadOptions:
-    total: Counter[int] = Counter()
-    for result in surveys.values():
-        total.update(result.lengths)
-    usual = {path: _common(result.lengths) for path, result in surveys.items()}
-    common = _common(total)
+    usual = {path: _common(found.lengths) for path, found in plans.items()}
+    common = _common(sum((found.lengths for found in plans.values()), Counter()))
     try:
         options = _settle(common, options)
     except InputError as error:
@@ -207,22 +178,12 @@ def _settle(common: int | None, options: ReadOptions) -> ReadOptions:
 def read_range(piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
     """Yield the events of a piece in batches of bounded size, using only the calling thread.
 
-    Parameters
-    ----------
-    options
-        `Plan.options`.
-
-    Raises
-    ------
-    BadFileError
-        If the file is damaged, which may come to light after some batches.
+    `options` is `Plan.options`. Damage raises `BadFileError`, possibly after some batches.
     """
-    if options.record_length is None:
-        options = plan([EventFile(piece.path, piece.size, 0)], options).options
     with blame(piece.path), open_file(piece.path) as source:
         if piece.size not in (-1, source.size()):
             raise InputError("it has changed since the job began. Run again once it is complete.")
-        yield from _reader(piece.format).read(source, piece, options)
+        yield from event_source(piece.format).read(source, piece, options)
 
 
 def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterator[EventBatch]:
@@ -236,10 +197,8 @@ def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterato
     try:
         layout = layout_of(data.schema, options)
         if layout.unitless:
-            raise InputError(unitless_timestamp(layout.unitless))
-        batches = [
-            b for b in (data.to_batches() if isinstance(data, pa.Table) else [data]) if len(b)
-        ]
+            raise InputError(layout.unitless)
+        batches = list(filter(len, data.to_batches() if isinstance(data, pa.Table) else [data]))
         if options.record_length is None:
             if options.n_samples and not options.samples and layout.fixed_length is None:
                 common = options.n_samples
@@ -251,7 +210,7 @@ def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterato
             each = batch.nbytes / 2 / len(batch) if layout.nested else options.record_length
             step = batch_rows(each or 1)
             for start in range(0, len(batch), step):
-                yield decode_at(row + start, batch.slice(start, step), layout, options, {})
+                yield decode_at(row + start, batch.slice(start, step), layout, options)
             row += len(batch)
     except InputError as error:
         raise InputError(f"Arrow events: {error}") from None

@@ -49,10 +49,8 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def is_text(kind: pa.DataType) -> bool:
-    return str(plain_type(kind)).removeprefix("large_").removesuffix("_view") in (
-        "string",
-        "binary",
-    )
+    name = str(plain_type(kind)).removeprefix("large_").removesuffix("_view")
+    return name in ("string", "binary")
 
 
 def is_number(kind: pa.DataType) -> bool:

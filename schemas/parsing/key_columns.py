@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -83,8 +83,7 @@ def whole_numbers(
     array = numeric(array, name)
     values, null = view(array), nulls(array)
     if values.dtype.kind == "f":
-        null = either(null, np.isnan(values))
-        assert null is not None
+        null = np.isnan(values) if null is None else null | np.isnan(values)
         with np.errstate(invalid="ignore"):
             bad = ~null & (np.isinf(values) | (values != np.rint(values)))
         values = np.where(null | bad, 0, values)
@@ -136,12 +135,8 @@ def _parse(text: pa.Array, words: dict[str, int], origin: pa.DataType) -> tuple:
             null[i] = word in NULL_WORDS or word == "nan"
             bad[i] = not null[i]
     rows = view(coded.indices)
-    return (
-        values.view(np.int64)[rows],
-        gain_phase[rows] if gain_phase.any() else None,
-        null[rows],
-        bad[rows],
-    )
+    high = gain_phase[rows] if gain_phase.any() else None
+    return values.view(np.int64)[rows], high, null[rows], bad[rows]
 
 
 def cell_ids(array: pa.Array, name: str) -> KeyPart:
@@ -155,7 +150,7 @@ def _bounded(part: KeyPart, low: int, high: int) -> KeyPart:
         outside = (values < low) | (values > high)
         outside = outside if part.gain_phase is None else outside | (part.gain_phase != 0)
         values, bad = np.where(outside, 0, values), either(bad, outside)
-    return KeyPart(part.source, part.name, part.expected, values, None, part.null, bad)
+    return replace(part, values=values, gain_phase=None, bad=bad)
 
 
 def board_and_channel(board: pa.Array, channel: pa.Array) -> list[KeyPart]:
@@ -163,8 +158,7 @@ def board_and_channel(board: pa.Array, channel: pa.Array) -> list[KeyPart]:
     top = CHANNELS_PER_BOARD - 1
     high = _bounded(whole_numbers(board, "the board", "a board number from 0"), 0, 1 << 40)
     low = _bounded(whole_numbers(channel, "the channel", f"a number from 0 to {top}"), 0, top)
-    values = high.values * CHANNELS_PER_BOARD
-    return [KeyPart(high.source, high.name, high.expected, values, None, high.null, high.bad), low]
+    return [replace(high, values=high.values * CHANNELS_PER_BOARD), low]
 
 
 def gains(array: pa.Array, name: str) -> KeyPart:
@@ -174,8 +168,7 @@ def gains(array: pa.Array, name: str) -> KeyPart:
         "ignore it with --column gain="
     )
     part = _bounded(whole_numbers(array, name, expected, GAIN_NAMES), -MAX_GAIN, MAX_GAIN)
-    gain_phase = pack_gain(part.values)
-    return KeyPart(part.source, name, expected, part.values, gain_phase, part.null, part.bad)
+    return replace(part, gain_phase=pack_gain(part.values))
 
 
 def phases(array: pa.Array, name: str) -> KeyPart:
@@ -186,8 +179,7 @@ def phases(array: pa.Array, name: str) -> KeyPart:
     )
     array = numeric(array, name)
     values = view(array).astype(np.float64)
-    null = either(nulls(array), np.isnan(values))
-    assert null is not None
+    null = np.asarray(either(nulls(array), np.isnan(values)))
     bad = ~null & (np.abs(values) > MAX_PHASE)
     values[null | bad] = 0
     return KeyPart(array, name, expected, values, pack_phase(values), null, bad)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import fnmatch
+import functools
 import os
 import re
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +26,9 @@ _NOT_DATA = re.compile(
     r"|sha1|sha256|png|jpe?g|svg|pdf|html?|xml|toml|ya?ml|ini|cfg|info|py|pyc|ipynb|sh)",
     re.IGNORECASE,
 )
+
+#: The parts of a glob that are still to be matched. After ``**`` there may be several ways on.
+Globs = frozenset[tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -80,57 +84,32 @@ def _hidden(name: str) -> bool:
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 
-def _wanted(parts: Sequence[str], pattern: Sequence[str]) -> bool:
-    """Tell whether a file, or a folder above it, matches the parts of a glob."""
-    if not pattern:
-        return not any(map(_hidden, parts))
-    if pattern[0] == "**":
-        return _wanted(parts, pattern[1:]) or (
-            bool(parts) and not _hidden(parts[0]) and _wanted(parts[1:], pattern)
-        )
-    return bool(parts) and _matches(parts[0], pattern[0]) and _wanted(parts[1:], pattern[1:])
+def _below(globs: Iterable[tuple[str, ...]], name: str) -> Globs:
+    """Return what is left of the globs inside the file or folder of this name."""
+    left = set()
+    for glob in globs:
+        if not glob or glob[0] == "**":
+            left.update(_below([glob[1:]], name) if glob else (), () if _hidden(name) else [glob])
+        elif _hidden(name) and glob[0][:1] not in "._":
+            continue
+        elif name == glob[0] or fnmatch.fnmatchcase(name, glob[0]):
+            left.add(glob[1:])
+    return frozenset(left)
 
 
-def _matches(name: str, pattern: str) -> bool:
-    if name == pattern:
-        return True
-    return fnmatch.fnmatchcase(name, pattern) and (pattern[:1] in "._" or not _hidden(name))
+def _is_wanted(name: str, globs: Globs) -> bool:
+    return any(set(glob) <= {"**"} for glob in globs) and not _NOT_DATA.fullmatch(name)
 
 
 def _local(url: str) -> Iterator[tuple[object, EventFile]]:
-    if os.path.lexists(url) or not _MAGIC.search(url):
-        if os.path.lexists(url):
-            yield from _walk(Path(url), set())
-        return
-    seen: set[object] = set()
-    path = Path(url)
-    for match in _glob(Path(path.anchor), path.parts[1:], set()):
-        if match.is_dir() or not _NOT_DATA.fullmatch(match.name):
-            yield from _walk(match, seen)
+    # A name that exists is literal, even if it looks like a glob.
+    base = next(path for path in (Path(url), *Path(url).parents) if os.path.lexists(path))
+    glob = Path(url).relative_to(base).parts
+    if not glob or (_MAGIC.search(glob[0]) and base.is_dir()):
+        yield from _walk(base, frozenset([glob]), set())
 
 
-def _glob(folder: Path, pattern: Sequence[str], seen: set[object]) -> Iterator[Path]:
-    """Unlike the standard glob: a name that exists is literal, and loops of links end."""
-    if not pattern:
-        yield folder
-    elif not folder.is_dir():
-        return
-    elif pattern[0] == "**":
-        if (state := (folder.resolve(), len(pattern))) not in seen:
-            seen.add(state)
-            yield from _glob(folder, pattern[1:], seen)
-            for child in sorted(folder.iterdir()):
-                if not _hidden(child.name):
-                    yield from _glob(child, pattern, seen)
-    elif os.path.lexists(folder / pattern[0]):
-        yield from _glob(folder / pattern[0], pattern[1:], seen)
-    elif _MAGIC.search(pattern[0]):
-        for child in sorted(folder.iterdir()):
-            if _matches(child.name, pattern[0]):
-                yield from _glob(child, pattern[1:], seen)
-
-
-def _walk(path: Path, seen: set[object]) -> Iterator[tuple[object, EventFile]]:
+def _walk(path: Path, globs: Globs, seen: set[object]) -> Iterator[tuple[object, EventFile]]:
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -145,11 +124,13 @@ def _walk(path: Path, seen: set[object]) -> Iterator[tuple[object, EventFile]]:
             f"{path}: this is a pipe or a device, and ofcal reads its input more than once. "
             "Save the data to a file."
         )
-    elif identity not in seen:
-        seen.add(identity)
+    elif (identity, globs) not in seen:  # Loops of links end here.
+        seen.add((identity, globs))
         for child in sorted(path.iterdir(), key=str):
-            if not (_hidden(child.name) or (_NOT_DATA.fullmatch(child.name) and child.is_file())):
-                yield from _walk(child, seen)
+            if (left := _below(globs, child.name)) and (
+                _is_wanted(child.name, left) or child.is_dir()
+            ):
+                yield from _walk(child, left, seen)
 
 
 def _remote(url: str) -> Iterator[tuple[object, EventFile]]:
@@ -169,7 +150,7 @@ def _remote(url: str) -> Iterator[tuple[object, EventFile]]:
     selector = pafs.FileSelector(path, allow_not_found=True, recursive=True)
     for info in system.get_file_info(selector):
         parts = info.path.removeprefix(path).strip("/").split("/")
-        is_data = info.type == pafs.FileType.File and not _NOT_DATA.fullmatch(parts[-1])
-        if is_data and _wanted(parts, pattern):
+        left = functools.reduce(_below, parts, frozenset([tuple(pattern)]))
+        if info.is_file and _is_wanted(parts[-1], left):
             name = join(base, *parts)
             yield name, EventFile(name, info.size, info.mtime_ns or 0)

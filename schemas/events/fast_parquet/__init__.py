@@ -1,1 +1,1 @@
-"""A decoder for the commonest Parquet pages. Arrow reads whatever it does not."""
+"""A decoder for the commonest Parquet pages. ``OFCAL_FAST_PARQUET=0`` leaves all to Arrow."""

@@ -42,7 +42,7 @@ _word: Any = _load_word
 
 
 @_compiled
-def _varint(data: np.ndarray, at: int) -> tuple[int, int]:
+def varint(data: np.ndarray, at: int) -> tuple[int, int]:
     """Return an unsigned number of at most 35 bits and the position after it, or -1 for both."""
     value = 0
     for shift in range(0, 35, 7):
@@ -78,7 +78,7 @@ def read_header(data: np.ndarray, fields: np.ndarray) -> int:
         numbers[depth] += step
         value = np.int64(kind == 1)
         if kind in (4, 5, 6, 8):
-            value, at = _varint(data, at)
+            value, at = varint(data, at)
             if at < 0:
                 return -1
             if kind == 8:
@@ -102,7 +102,7 @@ def levels_are(data: np.ndarray, count: int, level: int) -> bool:
     width = 1 if level == 1 else 2
     at = 0
     while count > 0:
-        header, at = _varint(data, at)
+        header, at = varint(data, at)
         if header < 2:
             return False
         run = min((header >> 1) * (8 if header & 1 else 1), count)
@@ -127,7 +127,7 @@ def follow_lists(data: np.ndarray, count: int, length: int, phase: int) -> int:
     """
     at = 0
     while count > 0:
-        header, at = _varint(data, at)
+        header, at = varint(data, at)
         if header < 2:
             return -1
         run = min((header >> 1) * (8 if header & 1 else 1), count)
@@ -184,7 +184,7 @@ def look_up(data: np.ndarray, dictionary: np.ndarray, out: np.ndarray) -> bool:
     mask, step = np.uint64((1 << width) - 1), np.uint64(width)
     at, done = 1, 0
     while done < len(out):
-        header, at = _varint(data, at)
+        header, at = varint(data, at)
         if header < 2:
             return False
         run = min((header >> 1) * (8 if header & 1 else 1), len(out) - done)

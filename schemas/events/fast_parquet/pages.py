@@ -192,9 +192,4 @@ def _stated_size(page: np.ndarray, codec: str) -> int:
     """Return the size that compressed data gives for itself."""
     if codec == "gzip":
         return int.from_bytes(page[-4:].tobytes(), "little")
-    size = 0
-    for shift, byte in zip(range(0, 35, 7), page[:5].tolist(), strict=False):
-        size |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return size
-    return -1
+    return kernels.varint(page, 0)[0]

@@ -16,12 +16,12 @@ from ...errors import InputError
 from ...parsing.arrow import BadValueError, Lists, make_lists
 from ...parsing.csv import Block, Header, blocks, find_header, head_of, is_numeric
 from ...parsing.encoding import Text
-from ...parsing.names import TIME_UNITS, Names, partitions
+from ...parsing.names import TIME_UNITS, Names
 from ...parsing.numbers import cast_all, decimal_mark, parse_items, parse_lists, parse_numbers
 from ...storage.urls import open_file
 from ..batch import EventBatch, ReadOptions
 from ..decode import decode, record_lengths
-from ..layout import Layout, is_partition, layout_of
+from ..layout import Layout, layout_of
 from ..sources import FilePlan, FileRange
 
 PIECE_BYTES = 32 << 20
@@ -41,7 +41,6 @@ class _File:
     layout: Layout
     samples: tuple[int, ...]
     open_ended: bool
-    first: Block
     head: list[str]
     decimal: str
 
@@ -49,7 +48,7 @@ class _File:
         names = self.header.names
         columns = {names[self.samples[0]]: self._samples(block)}
         for ours, path in self.layout.scalars.items():
-            if is_partition(path):
+            if path[0] in self.layout.folders:
                 continue
             text = block.column(names.index(path[0]))
             if ours == "phase" or ours in TIME_UNITS:
@@ -78,6 +77,12 @@ class _File:
         with contextlib.suppress(pa.ArrowInvalid):
             return make_lists(cast_all(items, pa.int64()), lengths)
         return parse_items(items, lengths, None, "a sample", decimal_mark([items], self.decimal))
+
+
+def recognises(source: pa.NativeFile) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(Text.of(source))
+    return False
 
 
 def _borrowed_header(path: str, options: ReadOptions) -> Header:
@@ -122,11 +127,10 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> _File | Non
     fields = [(name, kinds[name]) for name in header.names if name not in found[1:]]
     if len(found) > 1:  # Named outright, as the schema has only the first of them.
         options = replace(options, columns=(("samples", found[0]), *options.columns))
-    layout = layout_of(pa.schema(fields), options, tuple(partitions(path)))
+    layout = layout_of(pa.schema(fields), options, path)
     if len(found) > 1:  # As in other formats, only lists are padded.
-        layout = replace(
-            layout, scalars={k: v for k, v in layout.scalars.items() if k != "n_samples"}
-        )
+        scalars = {ours: path for ours, path in layout.scalars.items() if ours != "n_samples"}
+        layout = replace(layout, scalars=scalars)
     if first is None:
         return None
     position = {name: i for i, name in enumerate(header.names)}
@@ -140,29 +144,23 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> _File | Non
             "that contains the delimiter, and name every column."
         )
     decimal = decimal_mark([first.fields], "?" if header.delimiter == ";" else ".")
-    return _File(text, header, layout, samples, open_ended, first, head, decimal)
+    return _File(text, header, layout, samples, open_ended, head, decimal)
 
 
-def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> FilePlan:
+def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     file = _open(source, path, options)
     if file is None:
         return FilePlan()
     size, text = source.size(), file.text
-    counts: Counter[int] = Counter()
-    rows = 0
-    for block in itertools.islice(
-        blocks(text.chunks(size=1 << 20), file.header, file.header.lines), 1
-    ):
-        with _at_line(block):
-            counts += record_lengths(file.batch(block), file.layout)
-        rows += len(block)
+    block = next(blocks(text.chunks(size=1 << 20), file.header, file.header.lines))
+    with _at_line(block):
+        counts = record_lengths(file.batch(block), file.layout)
+    total = rows = len(block)
     lines = file.head[file.header.lines :]
     if size > 1 << 20 or text.compression:
         each = (sum(map(len, lines)) + len(lines)) / max(len(lines), 1) or 1
         scale = (4 if text.compression else 1) / len("\n".encode(text.encoding))
         total = max(rows, int(size * scale / each))
-    else:
-        total = rows
     divisible = (
         text.encoding == "utf-8"
         and not text.compression
@@ -171,11 +169,8 @@ def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int
     )
     count = -(-size // PIECE_BYTES) if divisible else 1
     edges = [size * i // count for i in range(count + 1)]
-    pieces = [
-        FileRange(path, max(total // count, 1), "csv", a, b, size)
-        for a, b in itertools.pairwise(edges)
-    ]
-    return FilePlan(file.layout, pieces, Counter({n: c * total // rows for n, c in counts.items()}))
+    ranges = [(a, b, max(total // count, 1)) for a, b in itertools.pairwise(edges)]
+    return FilePlan(file.layout, ranges, Counter({n: c * total // rows for n, c in counts.items()}))
 
 
 def _line_start(text: Text, position: int) -> int:
@@ -201,14 +196,14 @@ def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Itera
     file = _open(source, piece.path, options)
     if file is None:
         return
-    text, folders = file.text, partitions(piece.path)
+    text = file.text
     start, stop = _line_start(text, piece.start), _line_start(text, piece.stop)
     cut = (start, stop) != (0, source.size())
     skip = 0 if start else file.header.lines
     try:
         for block in blocks(text.chunks(start, stop), file.header, skip, cut=cut):
             with _at_line(block):
-                batch = decode(file.batch(block), file.layout, options, folders)
+                batch = decode(file.batch(block), file.layout, options)
             yield batch
     except InputError as error:
         match = re.match(r"line (\d+)(.*)", str(error), re.DOTALL)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,18 +12,21 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...errors import InputError
-from ...limits import MAX_EVENT_VALUES
 from ...parsing.arrow import is_text
-from ...parsing.names import partitions, simple
+from ...parsing.names import simple
 from ..batch import EventBatch, ReadOptions
 from ..decode import batch_rows, check_record_length, decode_at, record_lengths
 from ..layout import Layout, layout_of
-from ..sources import PIECE_VALUES, FilePlan, FileRange
+from ..sources import FilePlan, FileRange, cut
 
 #: The most samples that planning decodes from one file to find the common record length.
 _SCAN_VALUES = 50_000_000
 #: Smaller row groups are left to Arrow, which starts on one more quickly.
 _QUICK_ROWS = 5000
+
+
+def recognises(source: pa.NativeFile) -> bool:
+    return source.read_at(4, 0) == b"PAR1"
 
 
 def open_parquet(source: pa.NativeFile, *, for_data: bool = True) -> pq.ParquetFile:
@@ -58,71 +62,51 @@ def _sizes(file: pq.ParquetFile, layout: Layout, groups: range) -> list[tuple[in
     sizes = []
     for group in map(file.metadata.row_group, groups):
         values = max(group.column(i).num_values for i in columns) * len(layout.samples)
-        each = values / max(group.num_rows, 1)
-        if not layout.nested:
-            check_record_length(each)
-        elif each > MAX_EVENT_VALUES:
-            raise InputError(
-                f"its rows hold {each:,.0f} samples each, past the limit of {MAX_EVENT_VALUES:,}. "
-                "Write one row for each cell and event."
-            )
+        check_record_length(values / max(group.num_rows, 1), nested=layout.nested)
         sizes.append((group.num_rows, values))
     return sizes
 
 
 def _batches(
-    file: pq.ParquetFile, group: list[int], columns: list[str], rows: int
-) -> Iterator[pa.RecordBatch]:
-    return file.reader.iter_batches(rows, group, leaves(file, columns), use_threads=False)
-
-
-def _all_batches(
-    source: pa.NativeFile, file: pq.ParquetFile, groups: range, columns: list[str], rows: int
+    source: pa.NativeFile, file: pq.ParquetFile, groups: range, columns: list[int], rows: int
 ) -> Iterator[pa.RecordBatch]:
     """Read row groups the quick way as far as they allow it, and from there on with Arrow."""
+    quick = os.environ.get("OFCAL_FAST_PARQUET") != "0"
     for group in groups:
         done = 0
-        if file.metadata.row_group(group).num_rows >= _QUICK_ROWS:
+        if quick and file.metadata.row_group(group).num_rows >= _QUICK_ROWS:
             from ..fast_parquet.pages import UnusualError, quick_batches  # It loads numba.
 
             with suppress(UnusualError):
-                for data in quick_batches(source, file, group, leaves(file, columns), rows):
+                for data in quick_batches(source, file, group, columns, rows):
                     done += data.num_rows
                     yield data
                 continue
-        for data in _batches(file, list(range(group, groups.stop)), columns, rows):
+        for data in file.reader.iter_batches(rows, range(group, groups.stop), columns, False):
             if done < data.num_rows:
                 yield data.slice(done)
             done = max(done - data.num_rows, 0)
         return
 
 
-def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> FilePlan:
-    """Cut a file into pieces. `seen` holds record lengths that other files have confirmed."""
+def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     file = open_parquet(source, for_data=False)
     if not file.metadata.num_rows:
         return FilePlan()
-    layout = layout_of(file.schema_arrow, options, tuple(partitions(path)))
+    layout = layout_of(file.schema_arrow, options, path)
     sizes = _sizes(file, layout, range(file.num_row_groups))
-    lengths = _lengths(file, layout, options, sizes, seen)
+    lengths = _lengths(file, layout, options, sizes)
     length = max(lengths, key=lengths.__getitem__, default=1) or 1
-    pieces, start, rows, values = [], 0, 0, 0
-    for i, (group_rows, group_values) in enumerate(sizes):
-        rows, values = rows + group_rows, values + group_values
-        if i + 1 == len(sizes) or values + sizes[i + 1][1] > PIECE_VALUES:
-            if rows:
-                count = max(values // length, 1) if layout.nested else rows
-                pieces.append(FileRange(path, count, "parquet", start, i + 1, source.size()))
-            start, rows, values = i + 1, 0, 0
-    return FilePlan(layout, pieces, lengths)
+    ranges = []
+    for start, stop in cut([values for _, values in sizes]):
+        rows, values = map(sum, zip(*sizes[start:stop], strict=True))
+        if rows:
+            ranges.append((start, stop, max(values // length, 1) if layout.nested else rows))
+    return FilePlan(layout, ranges, lengths)
 
 
 def _lengths(
-    file: pq.ParquetFile,
-    layout: Layout,
-    options: ReadOptions,
-    sizes: list[tuple[int, int]],
-    seen: set[int],
+    file: pq.ParquetFile, layout: Layout, options: ReadOptions, sizes: list[tuple[int, int]]
 ) -> Counter[int]:
     """Estimate how many records have each length, decoding as little as will do."""
     rows, values = map(sum, zip(*sizes, strict=True))
@@ -130,13 +114,13 @@ def _lengths(
         return Counter({layout.fixed_length: values // max(layout.fixed_length, 1)})
     mean = values / max(rows, 1)
     direct = not layout.nested and "n_samples" not in layout.scalars
-    if direct and mean in seen:
+    if direct and mean == options.record_length:
         return Counter({int(mean): rows})
-    groups = list(range(len(sizes)))
-    groups = [group for offset in range(8) for group in groups[offset::8]]  # Spread over the file.
+    groups = sorted(range(len(sizes)), key=lambda group: group % 8)  # Spread over the file.
+    columns = leaves(file, layout.stored(options))
     counts: Counter[int] = Counter()
     scanned = 0
-    for data in _batches(file, groups, layout.stored(options), max(batch_rows(mean) // 32, 1)):
+    for data in file.reader.iter_batches(max(batch_rows(mean) // 32, 1), groups, columns, False):
         counts += record_lengths(data, layout)
         scanned += data.num_rows
         # The footer's mean length shows whether the rows so far are typical of the file.
@@ -144,23 +128,18 @@ def _lengths(
         typical = abs(common - mean) < 0.25 if direct else counts.total() > 100_000
         if typical or scanned * mean > _SCAN_VALUES:
             break
-    if direct and len(counts) == 1:
-        seen.update(counts)
     return Counter({length: count * rows // scanned for length, count in counts.items()})
 
 
 def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
     file = open_parquet(source)
-    folders = partitions(piece.path)
-    layout = layout_of(file.schema_arrow, options, tuple(folders))
+    layout = layout_of(file.schema_arrow, options, piece.path)
     groups = range(piece.start, piece.stop)
-    if piece.stop > file.num_row_groups:
-        raise InputError("it has changed since the job began. Run again once it is complete.")
     sizes = _sizes(file, layout, groups)
     rows = batch_rows(max(values / max(rows, 1) for rows, values in sizes))
     first = row = sum(file.metadata.row_group(i).num_rows for i in range(piece.start))
-    for data in _all_batches(source, file, groups, layout.stored(options), rows):
-        yield decode_at(row, data, layout, options, folders)
+    for data in _batches(source, file, groups, leaves(file, layout.stored(options)), rows):
+        yield decode_at(row, data, layout, options)
         row += data.num_rows
     if row - first != (expected := sum(rows for rows, _ in sizes)):
         raise InputError(

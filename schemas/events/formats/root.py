@@ -4,23 +4,32 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...limits import MAX_EVENT_VALUES
 from ...parsing.arrow import Lists, is_list
-from ...parsing.names import TIME_UNITS, Names, listing, partitions
-from ...parsing.root import Tree, trees
+from ...parsing.names import TIME_UNITS, Names, listing
 from ..batch import EventBatch, ReadOptions
 from ..decode import batch_rows, check_record_length, decode_at, record_lengths
 from ..layout import Layout, layout_of
-from ..sources import PIECE_VALUES, FilePlan, FileRange
+from ..sources import FilePlan, FileRange, cut
+
+if TYPE_CHECKING:
+    from ...parsing.root import Tree
 
 _SCALARS = ("cell_id", "board", "channel", "gain", "phase", "n_samples")
 
 
+def recognises(source: pa.NativeFile) -> bool:
+    return source.read_at(5, 0) == b"root\0"
+
+
 def _tree(source: pa.NativeFile, options: ReadOptions) -> Tree:
+    from ...parsing.root import trees  # It loads uproot.
+
     found = trees(source, options.columns)
     usable = [t for t in found if Names(list(t.columns), options.columns).many("samples")]
     usable = [tree for tree in usable if tree.name == "LARDIGITS"] or usable
@@ -35,15 +44,10 @@ def _tree(source: pa.NativeFile, options: ReadOptions) -> Tree:
 def _columns(tree: Tree, options: ReadOptions, start: int, stop: int) -> pa.RecordBatch:
     """Read the branches that may be needed; the others stand in as nulls, for their names."""
     names = Names(list(tree.columns), options.columns)
-    samples = names.many("samples")
-    for name in samples:
-        each = tree.values(name) / max(tree.entries, 1)
-        check_record_length(each if each > MAX_EVENT_VALUES else 0)
-    for ours in (
-        *_SCALARS,
-        *options.extras,
-        *(TIME_UNITS if "timestamp" in options.extras else ()),
-    ):
+    for name in names.many("samples"):
+        check_record_length(tree.values(name) / max(tree.entries, 1), nested=True)
+    times = TIME_UNITS if "timestamp" in options.extras else ()
+    for ours in (*_SCALARS, *options.extras, *times):
         names.one(ours)
     return pa.record_batch(
         {
@@ -60,46 +64,33 @@ def _values_per_row(data: pa.RecordBatch, layout: Layout) -> float:
     return max(len(array) * len(layout.samples) / max(len(data), 1), 1)
 
 
-def survey(source: pa.NativeFile, path: str, options: ReadOptions, seen: set[int]) -> FilePlan:
+def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     tree = _tree(source, options)
     if not tree.entries:
         return FilePlan()
     data = _columns(tree, options, 0, min(tree.entries, 16))
-    layout = layout_of(data.schema, options, tuple(partitions(path)))
-    each = _values_per_row(data, layout)
-    edges = tree.edges(layout.samples[0][0])
-    counts = record_lengths(data, layout)
-    looked = len(data)
-    if layout.fixed_length is None and looked < tree.entries:
-        counts, looked, values = Counter(), 0, 0.0
-        step = max(batch_rows(each) // 16, 1)
-        places = 1 if tree.entries <= step else 3
-        for start in sorted({max(tree.entries - step, 0) * i // 2 for i in range(places)}):
-            data = _columns(tree, options, start, min(start + step, tree.entries))
-            counts += record_lengths(data, layout)
-            looked, values = looked + len(data), values + _values_per_row(data, layout) * len(data)
-        each = values / looked
+    layout = layout_of(data.schema, options, path)
+    edges, looks = tree.edges(layout.samples[0][0]), [data]
+    if layout.fixed_length is None:  # Look at the start, the middle and the end.
+        step = max(batch_rows(_values_per_row(data, layout)) // 16, 1)
+        starts = sorted({max(tree.entries - step, 0) * i // 2 for i in range(3)})
+        looks = [_columns(tree, options, at, min(at + step, tree.entries)) for at in starts]
+    looked = sum(map(len, looks))
+    each = sum(_values_per_row(data, layout) * len(data) for data in looks) / looked
+    counts = sum((record_lengths(data, layout) for data in looks), Counter())
     if layout.fixed_length and layout.nested:
         counts = Counter({layout.fixed_length: int(each * looked) // layout.fixed_length})
     cells = max(counts.total() / looked, 1) if layout.nested else 1
 
     # A basket is decompressed whole, so pieces end where baskets do.
-    pieces, start = [], 0
-    for edge, following in zip(edges[1:], [*edges[2:], None], strict=True):
-        if following is None or (following - start) * each > PIECE_VALUES:
-            pieces.append(
-                FileRange(path, int((edge - start) * cells), "root", start, edge, source.size())
-            )
-            start = edge
-    return FilePlan(
-        layout, pieces, Counter({n: c * tree.entries // looked for n, c in counts.items()})
-    )
+    pieces = [(edges[a], edges[b]) for a, b in cut((np.diff(edges) * each).tolist())]
+    lengths = Counter({n: count * tree.entries // looked for n, count in counts.items()})
+    return FilePlan(layout, [(a, b, int((b - a) * cells)) for a, b in pieces], lengths)
 
 
 def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
     data = _columns(_tree(source, options), options, piece.start, piece.stop)
-    folders = partitions(piece.path)
-    layout = layout_of(data.schema, options, tuple(folders))
+    layout = layout_of(data.schema, options, piece.path)
     step = batch_rows(_values_per_row(data, layout))
     for start in range(0, len(data), step):
-        yield decode_at(piece.start + start, data.slice(start, step), layout, options, folders)
+        yield decode_at(piece.start + start, data.slice(start, step), layout, options)

@@ -19,11 +19,10 @@ from ofcal.schemas.events.batch import ReadOptions
 from ofcal.schemas.events.plan import (
     FileRange,
     from_arrow,
-    parse_columns,
-    parse_samples,
     plan,
     read_range,
 )
+from ofcal.schemas.parsing.selection import parse_columns, parse_samples
 from ofcal.schemas.storage.listing import list_files
 
 DATA = Path(__file__).parent / "data"

@@ -10,9 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.reading import read, write
 
 from ofcal.schemas.events.batch import ReadOptions
-from ofcal.schemas.events.fast_parquet import kernels
+from ofcal.schemas.events.fast_parquet import kernels, pages
 from ofcal.schemas.events.fast_parquet.pages import UnusualError, quick_batches
 from ofcal.schemas.events.formats.parquet import open_parquet
 from ofcal.schemas.events.plan import plan, read_range
@@ -154,10 +155,20 @@ def test_no_bytes_lead_outside_their_buffers(content, count, length):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernels, "_word", word)
-        for name in ("_varint", "_slow_word"):
+        for name in ("varint", "_slow_word"):
             patch.setattr(kernels, name, getattr(kernels, name).py_func)
         fields = np.empty((kernels.FIELDS,) * 2, np.int64)
         assert -1 <= kernels.read_header.py_func(data, fields) <= len(data)
         assert -1 <= kernels.follow_lists.py_func(data, count, length, count % length) < length
         kernels.levels_are.py_func(data, count, 1 + count % 3)
         kernels.look_up.py_func(data, np.arange(length), np.empty(count, int))
+
+
+@pytest.mark.parametrize(("setting", "calls"), [("0", 0), ("", 1)])
+def test_the_decoder_can_be_switched_off(tmp_path, monkeypatch, setting, calls):
+    samples, seen = np.arange(30_000).reshape(-1, 5), []
+    write(tmp_path / "e.parquet", cell_id=samples[:, 0], samples=samples.tolist())
+    monkeypatch.setenv("OFCAL_FAST_PARQUET", setting)
+    monkeypatch.setattr(pages, "quick_batches", lambda *a: seen.append(a) or quick_batches(*a))
+    assert read(tmp_path).samples == samples.tolist()
+    assert len(seen) == calls

@@ -6,7 +6,7 @@ from support.reading import IDS, SAMPLES, assert_standard, read
 
 from ofcal.schemas.conditions.table import read_conditions
 from ofcal.schemas.errors import BadFileError, InputError
-from ofcal.schemas.events.formats import root
+from ofcal.schemas.events import sources
 
 ONLINE = np.int32([0x38000001, 0x38000002, 0x39FFFF01, 0x38000001])
 
@@ -108,7 +108,7 @@ def test_a_truncated_file(save):
 
 @pytest.mark.parametrize("make", ["mktree", "mkrntuple"])
 def test_pieces_follow_the_baskets(tmp_path, monkeypatch, make):
-    monkeypatch.setattr(root, "PIECE_VALUES", 700)
+    monkeypatch.setattr(sources, "PIECE_VALUES", 700)
     samples = np.arange(1500, dtype=np.int32).reshape(500, 3)
     parts = [
         {"cell_id": np.arange(i, i + 100), "samples": samples[i : i + 100]}
