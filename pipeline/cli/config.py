@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
 import os
 import re
+import sys
 import tomllib
-import types
-import typing
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin
 
 from ...schemas.errors import InputError
 from ...schemas.limits import MAX_CONFIG_BYTES
@@ -26,7 +23,6 @@ _EXPECTED = {
     float: "a finite number, without quotation marks",
     str: "text in quotation marks",
     list: 'a list of texts, such as ["a", "b"]',
-    dict: "a table",
 }
 _BACKSLASH = "Put a Windows path in single quotes, as 'C:\\data', or use forward slashes."
 
@@ -37,8 +33,8 @@ def read_config(path: str | os.PathLike[str], allowed: Mapping[str, Any]) -> dic
     Parameters
     ----------
     allowed
-        The type of each option: bool, int, float, str, Path, list (of texts, where one text
-        will do), dict, or a union of these. Dashes and underscores in names are alike.
+        The type of each option: bool, int, float, str or list (of texts, where one text will do),
+        or one of them ``| None``. Dashes and underscores in names are alike.
         ``column`` may be a table or a list, and is returned as a list of ``NAME=THEIRS``.
 
     Raises
@@ -46,32 +42,20 @@ def read_config(path: str | os.PathLike[str], allowed: Mapping[str, Any]) -> dic
     InputError
         If the file is not TOML, or an option is unknown, repeated or of the wrong type.
     """
-    path = os.fspath(path)
-    with blame(path, events=False):
-        with open_file(path) as source:
-            text = Text.of(source)
-            content = text.read(
-                MAX_CONFIG_BYTES, "a configuration", "Check that it is the right file."
-            )
+    with blame(os.fspath(path), events=False), open_file(os.fspath(path)) as source:
+        text = Text.of(source)
+        content = text.read(MAX_CONFIG_BYTES, "a configuration")
         names = {name.replace("-", "_"): name for name in allowed}
         options: dict[str, Any] = {}
         for key, value in _parse(content).items():
-            name = names.get(key.replace("-", "_"))
-            where = _where(content, key)
+            name, where = names.get(key.replace("-", "_")), _where(content, key)
             if name is None:
-                raise InputError(
-                    f"{where}unknown option {key[:60]!r}. {_advice(key, value, names)}"
-                )
+                raise InputError(f"{where}unknown option {key[:60]!r}. {_hint(key, value, names)}")
             if name in options:
                 raise InputError(f"{where}{key} is given twice, with - and with _. Keep one.")
             if name == "column" and isinstance(value, dict):
-                pairs = [(k, _convert(v, str, f"{where}column.{k}")) for k, v in value.items()]
-                value = [f"{ours}={theirs}" for ours, theirs in pairs]
-            options[name] = _convert(
-                value, list if name == "column" else allowed[name], where + key
-            )
-            for item in value if isinstance(value, list) else [value]:
-                _check_text(item, where + key, text.guessed)
+                value = [f"{k}={_checked(v, str, f'{where}column.{k}')}" for k, v in value.items()]
+            options[name] = _checked(value, allowed[name], where + key, text.guessed)
         return options
 
 
@@ -82,9 +66,7 @@ def _parse(content: str) -> dict[str, Any]:
     try:
         return tomllib.loads(content)
     except RecursionError:
-        raise InputError(
-            "its brackets are nested too deeply. Write options as name = value."
-        ) from None
+        raise InputError("its brackets are nested too deeply. Write name = value.") from None
     except ValueError as error:
         match = re.search(r"at line (\d+)", str(error))
         line = content.split("\n")[int(match[1]) - 1 if match else -1].strip()
@@ -100,7 +82,7 @@ def _where(content: str, key: str) -> str:
     return f"line {content.count(chr(10), 0, match.start()) + 1}: " if match else ""
 
 
-def _advice(key: str, value: Any, names: dict[str, str]) -> str:
+def _hint(key: str, value: Any, names: dict[str, str]) -> str:
     if isinstance(value, dict) and any(inner.replace("-", "_") in names for inner in value):
         return "Options stand at the top of the file, under no [heading]."
     if guess := nearest(key, names):
@@ -108,31 +90,22 @@ def _advice(key: str, value: Any, names: dict[str, str]) -> str:
     return f"The options are: {', '.join(sorted(names))}."
 
 
-def _convert(value: Any, kind: Any, name: str) -> Any:
-    union = typing.get_origin(kind) in (typing.Union, types.UnionType)
-    kinds = [typing.get_origin(k) or k for k in (typing.get_args(kind) if union else [kind])]
-    kinds = [{Path: str, tuple: list}.get(k, k) for k in kinds if k is not type(None)]
-    if type(value) is int and int not in kinds and float in kinds:
-        with contextlib.suppress(OverflowError):
-            value = float(value)
-    if type(value) is str and str not in kinds and list in kinds:
+def _checked(value: Any, kind: Any, name: str, guessed_encoding: bool = False) -> Any:
+    kind = get_args(kind)[0] if isinstance(kind, UnionType) else get_origin(kind) or kind
+    if kind is float and type(value) is int and abs(value) <= sys.float_info.max:
+        value = float(value)
+    if kind is list and type(value) is str:
         value = [value]
-    fits = type(value) in kinds
-    if isinstance(value, float):
-        fits = fits and math.isfinite(value)
-    elif isinstance(value, list):
-        fits = fits and all(isinstance(item, str) for item in value)
-    if not fits:
-        expected = ", or ".join(_EXPECTED.get(k) or str(k) for k in kinds)
-        raise InputError(f"{name} is {repr(value)[:60]}, but must be {expected}.")
-    return Path(value) if kind is Path and isinstance(value, str) else value
-
-
-def _check_text(value: Any, name: str, guessed: bool) -> None:
-    if isinstance(value, str) and re.search(r"[\x00-\x1f]", value):
-        raise InputError(f"{name} is {value[:60]!r}, with a control character. {_BACKSLASH}")
-    if isinstance(value, str) and guessed and not value.isascii():
-        raise InputError(
-            f"{name} has letters outside ASCII, and the file does not say in which code page. "
-            "Save it as UTF-8."
-        )
+    texts = value if type(value) is list else [value] * (type(value) is str)
+    finite = type(value) is not float or abs(value) <= sys.float_info.max
+    if type(value) is not kind or not finite or not all(type(text) is str for text in texts):
+        raise InputError(f"{name} is {repr(value)[:60]}, but must be {_EXPECTED[kind]}.")
+    for text in texts:
+        if re.search(r"[\x00-\x1f]", text):
+            raise InputError(f"{name} is {text[:60]!r}, with a control character. {_BACKSLASH}")
+        if guessed_encoding and not text.isascii():
+            raise InputError(
+                f"{name} has letters outside ASCII, and the file does not say in which code "
+                "page. Save it as UTF-8."
+            )
+    return value

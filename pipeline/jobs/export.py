@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import json
+import shutil
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import pyarrow.fs as pafs
-
 from ...report.result import WHEN, Cell, Result, chosen_rows, load_result
 from ...schemas.errors import InputError
 from ...schemas.results.export import write_csv, write_root
 from ...schemas.results.files import OPTIONS_KEY
+from ...schemas.storage.access import create_file
 from ...schemas.storage.publish import check_file_destination, publish_file
-from ...schemas.storage.urls import filesystem, is_local, redact
+from ...schemas.storage.urls import is_local, redact
 from ...schemas.storage.work_folders import write_errors
 from ..summary import Summary
 
@@ -36,16 +36,15 @@ def export(folder: str, output: str, cells: Sequence[str], overwrite: bool) -> S
     result = load_result(folder)
     rows = chosen_rows(result, cells, folder).tolist()
     with publish_file(output, overwrite) as staging, write_errors(output):
-        store, path = filesystem(staging)
         if suffix == ".csv":
-            with store.open_output_stream(path) as stream:
-                write_csv(result.constants, stream)
+            with create_file(staging) as sink:
+                write_csv(result.constants, sink)
         elif is_local(staging):
-            write_root(result.constants, _histograms(result, rows), path)
+            write_root(result.constants, _histograms(result, rows), staging)
         else:  # A ROOT file is rewritten in place as it grows, which an object cannot be.
-            with tempfile.TemporaryDirectory() as local:
-                write_root(result.constants, _histograms(result, rows), f"{local}/export.root")
-                pafs.copy_files(f"{local}/export.root", path, destination_filesystem=store)
+            with tempfile.NamedTemporaryFile() as local, create_file(staging) as sink:
+                write_root(result.constants, _histograms(result, rows), local.name)
+                shutil.copyfileobj(local, sink)
     made_with = json.loads((result.constants.schema.metadata or {}).get(OPTIONS_KEY.encode(), "{}"))
     repeat = " ".join(f"--{name} {value}" for name, value in made_with.items() if value)
     lines = [f"Exported the constants of {len(result):,} cells to {redact(output)}"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -22,19 +22,16 @@ from ..parsing.arrow import (
     is_list,
     is_text,
     make_lists,
-    nulls,
     plain,
     spans,
     truth,
-    view,
 )
 from ..parsing.blame import blame
 from ..parsing.names import Names, listing, nearest, simple
-from ..parsing.numbers import numeric
+from ..parsing.numbers import as_floats, parse_items, parse_lists, unguard
 from ..versions import VERSION_KEY, check_version
-from .raw import RawTable
+from .raw import KEYS, LISTS, VALUES, RawTable
 
-LISTS = ("shape", "derivative", "autocorrelation", "covariance")
 #: What ofcal computes afresh, so that an earlier result's values are not carried along.
 OUTPUTS = (
     *("status", "reason", "n_events", "n_selected", "n_used", "psi", "psi_error"),
@@ -42,7 +39,7 @@ OUTPUTS = (
     *("amplitude_dependent", "time_offset", "time_offset_error"),
     *("amplitude_noise", "derivative_corrected"),
 )
-_KNOWN = ("cell_id", "gain", "phase", *LISTS, "pedestal", "sigma", "bad", "group")
+_KNOWN = (*KEYS, *VALUES)
 _LOOKALIKES = {
     **dict.fromkeys(("cell", "id", "channel", "chan", "ch", "cellno", "cellnumber"), "cell_id"),
     **dict.fromkeys(("ped", "peds", "baseline", "pedmean"), "pedestal"),
@@ -73,17 +70,11 @@ class Source:
     def take(self, rows: np.ndarray) -> Source:
         values = {name: array.take(rows) for name, array in self.values.items()}
         extra = {name: array.take(rows) for name, array in self.extra.items()}
-        return Source(
-            self.name, self.keys[rows], values, extra, self.found, self.metadata, self.warnings
-        )
+        return replace(self, keys=self.keys[rows], values=values, extra=extra)
 
     def extra_table(self) -> pa.Table:
         """Return the other columns, as a table of n rows even if there are none."""
-        return (
-            pa.table(self.extra)
-            if self.extra
-            else pa.table({"": pa.nulls(len(self.keys))}).select([])
-        )
+        return pa.table({"": pa.nulls(len(self.keys))} | self.extra).drop_columns([""])
 
 
 def source_of(raw: RawTable, columns: tuple[tuple[str, str], ...]) -> Source:
@@ -162,21 +153,15 @@ def _stem(name: str) -> str:
 
 def _lookalikes(file: str, rest: list[str], present: set[str], columns: tuple) -> list[str]:
     absent = [name for name in _KNOWN if name not in present and (name, "") not in columns]
-    if "board" in present:
-        absent = [name for name in absent if name != "cell_id"]
-    if "covariance" in present:
-        absent = [name for name in absent if name not in ("sigma", "autocorrelation")]
+    stands_in = {"cell_id": "board", "sigma": "covariance", "autocorrelation": "covariance"}
+    absent = [name for name in absent if stands_in.get(name) not in present]
     warnings = {}
     for name in rest:
         stem = _stem(name)
+        # Such as "pedestal (ADC)", or two letters swapped.
+        close = (k for k in absent if stem.startswith(k) or sorted(stem) == sorted(k))
         guess = _LOOKALIKES.get(stem) or nearest(stem, _KNOWN, 0.8)
-        if guess is None:  # Such as "pedestal (ADC)", or two letters swapped.
-            close = (
-                k
-                for k in absent
-                if len(k) > 3 and (stem.startswith(k) or sorted(stem) == sorted(k))
-            )
-            guess = next(close, None)
+        guess = guess or next((k for k in close if len(k) > 3), None)
         if guess in absent and guess not in warnings:
             theirs = name if stem == simple(name) else name.rstrip("0123456789_ ")
             warnings[guess] = (
@@ -188,12 +173,11 @@ def _lookalikes(file: str, rest: list[str], present: set[str], columns: tuple) -
 
 def _keys(arrays: dict[str, pa.Array], names: dict[str, str], n: int) -> Keys:
     cell, gain_phase = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    ids = []
     if "cell_id" in arrays:
         ids = [key_columns.cell_ids(arrays["cell_id"], names["cell_id"])]
     elif "board" in arrays:
         ids = key_columns.board_and_channel(arrays["board"], arrays["channel"])
-    else:
-        ids = []
     null = [np.zeros(n, bool) if part.null is None else part.null for part in ids]
     for part in ids:
         part.check()
@@ -207,9 +191,7 @@ def _keys(arrays: dict[str, pa.Array], names: dict[str, str], n: int) -> Keys:
             part = read(arrays[ours], names[ours])
             part.check()
             assert part.gain_phase is not None
-            gain_phase |= (
-                part.gain_phase if part.null is None else np.where(part.null, 0, part.gain_phase)
-            )
+            gain_phase |= np.where(False if part.null is None else part.null, 0, part.gain_phase)
     return Keys(cell, gain_phase)
 
 
@@ -245,12 +227,7 @@ def _single(array: pa.Array, name: str) -> pa.Array:
 
 
 def _numbers(array: pa.Array, name: str, decimal: str) -> pa.Array:
-    array = _single(array, name)
-    if is_text(array.type):
-        from ..parsing.numbers import parse_numbers
-
-        array = parse_numbers(array, name, decimal)
-    return numeric(array, name).cast(pa.float64(), safe=False)
+    return as_floats(_single(array, name), name, decimal)
 
 
 def _lists(arrays: list[pa.Array], names: tuple[str, ...], decimal: str) -> pa.Array:
@@ -266,8 +243,6 @@ def _lists(arrays: list[pa.Array], names: tuple[str, ...], decimal: str) -> pa.A
         return make_lists(values, lengths, lengths == 0)
     array, name = arrays[0], names[0]
     if is_text(array.type):
-        from ..parsing.numbers import parse_lists
-
         array = parse_lists(array, name, decimal)
     if array.null_count == n:
         return pa.nulls(n, pa.large_list(pa.float64()))
@@ -282,11 +257,7 @@ def _lists(arrays: list[pa.Array], names: tuple[str, ...], decimal: str) -> pa.A
         before = np.concatenate([[0], np.cumsum(lists.lengths)])
         lengths = np.diff(before[np.concatenate([[0], np.cumsum(lengths)])])
         array = lists.values if lists.width is not None else lists.values.take(lists.positions())
-    try:
-        return make_lists(_numbers(array, name, decimal), lengths, lengths == 0)
-    except BadValueError as error:
-        row = np.searchsorted(np.cumsum(lengths), error.row, side="right")
-        raise BadValueError(int(row), error.message) from None
+    return parse_items(array, lengths, lengths == 0, name, decimal)
 
 
 def _with_lag_zero(array: pa.Array) -> pa.Array:
@@ -311,17 +282,11 @@ def _flags(array: pa.Array, name: str) -> pa.Array:
 def _labels(array: pa.Array, name: str, *, from_csv: bool) -> pa.Array:
     if types.is_nested(array.type):
         raise InputError(f"the column {name} holds {array.type}, but a group is a name or number.")
-    if from_csv:
-        from ..parsing.numbers import unguard
-
-        array = unguard(array)
+    pc = compute()
     if types.is_floating(array.type):
-        values, null = view(array), nulls(array)
-        array = pa.array(values, mask=np.isnan(values) | (False if null is None else null))
-    pc, text = compute(), plain(array.cast(pa.string()))
-    if (
-        pc.all(pc.string_is_ascii(text)).as_py() is False
-    ):  # One name, however its accents are coded.
+        array = pc.if_else(pc.is_nan(array), None, array)
+    text = unguard(array) if from_csv else plain(array.cast(pa.string()))
+    if pc.all(pc.string_is_ascii(text)).as_py() is False:  # One name, however accents are coded.
         names = text.dictionary_encode()
         composed = [unicodedata.normalize("NFC", name) for name in names.dictionary.to_pylist()]
         text = pa.array(composed, pa.string()).take(names.indices)

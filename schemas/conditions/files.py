@@ -12,14 +12,16 @@ from ..errors import InputError
 from ..events.formats.parquet import open_parquet
 from ..events.sources import sniff
 from ..parsing.blame import blame
-from ..parsing.names import partitions, simple
+from ..parsing.names import Names, partitions, simple
+from ..results.files import OPTIONS_KEY
 from ..storage.listing import list_files
 from ..storage.publish import result_file
 from ..storage.urls import absolute, is_local, open_file, redact
-from .raw import RawTable, check_size
+from .raw import KEYS, VALUES, Columns, RawTable, check_size
+from .text import read_text_table
 
 
-def read_tables(paths: Sequence[str], columns: tuple[tuple[str, str], ...]) -> list[RawTable]:
+def read_tables(paths: Sequence[str], columns: Columns) -> list[RawTable]:
     """Read files, folders and globs. A folder of results stands for its constants."""
     tables, seen = [], set()
     for pattern in [paths] if isinstance(paths, str) else paths:
@@ -40,7 +42,7 @@ def read_tables(paths: Sequence[str], columns: tuple[tuple[str, str], ...]) -> l
     return tables
 
 
-def _read(source: pa.NativeFile, path: str, columns: tuple[tuple[str, str], ...]) -> list[RawTable]:
+def _read(source: pa.NativeFile, path: str, columns: Columns) -> list[RawTable]:
     name = redact(path)
     if not source.size():
         raise InputError("the file is empty. Copy or write it again.")
@@ -52,13 +54,37 @@ def _read(source: pa.NativeFile, path: str, columns: tuple[tuple[str, str], ...]
         check_size(file.metadata.num_rows, max(counts, default=0))
         return [RawTable(name, file.read())]
     if kind == "root":
-        from .root import read_conditions_trees
-
-        trees = read_conditions_trees(source, columns)
+        trees = _root_tables(source, columns)
         return [RawTable(f"{name}:{t}" if len(trees) > 1 else name, trees[t]) for t in trees]
-    from .text import read_text_table
-
     return [read_text_table(source, name, columns)]
+
+
+def _root_tables(source: pa.NativeFile, columns: Columns) -> dict[str, pa.Table]:
+    """Return every tree that has a column of conditions, or else the first."""
+    from ..parsing.root import trees, uproot_errors  # uproot is slow to import.
+
+    found = [(tree, Names(list(tree.columns), columns)) for tree in trees(source, columns)]
+    useful = [pair for pair in found if [ours for ours in VALUES if pair[1].many(ours)]]
+    tables = {}
+    for tree, names in useful or found[:1]:
+        for ours in (*KEYS, "board", "channel"):
+            names.one(ours)
+        check_size(tree.entries, max(map(tree.values, tree.columns), default=0))
+        with uproot_errors():
+            counts = [getattr(branch, "count_branch", None) for branch in tree.columns.values()]
+            file = tree.tree.file.root_directory  # ``ofcal export`` records the options there.
+            recorded = file.classnames(cycle=False).get(OPTIONS_KEY) == "TObjString"
+            metadata = {OPTIONS_KEY: str(file[OPTIONS_KEY])} if recorded else {}
+        counters = {branch.name for branch in counts if branch is not None} - names.used
+        arrays = {}
+        for name in (name for name in tree.columns if name not in counters):
+            try:
+                arrays[name] = tree.read(name, 0, tree.entries)
+            except InputError:
+                if name in names.used:  # Otherwise it is some class that ofcal has no use for.
+                    raise
+        tables[tree.name] = pa.table(arrays, metadata=metadata)
+    return tables
 
 
 def _with_partitions(raw: RawTable, folders: dict[str, str | None]) -> RawTable:

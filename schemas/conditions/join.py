@@ -116,12 +116,8 @@ def _check_count(count: int, name: str) -> None:
 
 
 def _parts(keys: Keys) -> np.ndarray:
-    gain_phase = keys.gain_phase
-    return (
-        _CELL * (gain_phase & ANY_CELL == 0)
-        + _GAIN * (gain_phase & GAIN_MASK != 0)
-        + (gain_phase & PHASE_MASK != 0)
-    )
+    no_id, gain, phase = (keys.gain_phase & m != 0 for m in (ANY_CELL, GAIN_MASK, PHASE_MASK))
+    return _CELL * ~no_id + _GAIN * gain + _PHASE * phase
 
 
 def _only(keys: Keys, parts: int) -> Keys:
@@ -145,10 +141,8 @@ def _combinations(left: Keys, right: Keys, name: str) -> list[Keys]:
         starts = np.cumsum(count_b) - count_b
         a = a[np.repeat(np.arange(len(a)), count_b[code_a])]
         b = b[np.argsort(code_b, kind="stable")[spans(starts[code_a], count_b[code_a])]]
-        gain_phase = (a.gain_phase | b.gain_phase) & ~ANY_CELL | (
-            a.gain_phase & b.gain_phase & ANY_CELL
-        )
-        both.append(Keys(a.cell | b.cell, gain_phase))
+        any_cell = a.gain_phase & b.gain_phase & ANY_CELL
+        both.append(Keys(a.cell | b.cell, (a.gain_phase | b.gain_phase) & ~ANY_CELL | any_cell))
     return both
 
 

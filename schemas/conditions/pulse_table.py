@@ -40,8 +40,7 @@ def read_pulse_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, np.ndarr
     path = os.fspath(path)
     with blame(path, events=False):
         with open_file(path) as source:
-            remedy = "Check that it is the right file."
-            text = Text.of(source).read(MAX_PULSE_TABLE_BYTES, "a pulse table", remedy)
+            text = Text.of(source).read(MAX_PULSE_TABLE_BYTES, "a pulse table")
         lines, items = [], []
         for number, line in enumerate(text.split("\n"), 1):
             fields = _fields(line)

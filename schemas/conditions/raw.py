@@ -10,6 +10,12 @@ import pyarrow as pa
 from ..errors import InputError
 from ..limits import MAX_CELLS, MAX_CONDITION_VALUES
 from ..parsing.arrow import is_text
+from ..parsing.numbers import infer
+
+Columns = tuple[tuple[str, str], ...]
+KEYS = ("cell_id", "gain", "phase")
+LISTS = ("shape", "derivative", "autocorrelation", "covariance")
+VALUES = (*LISTS, "pedestal", "sigma", "bad", "group")
 
 
 @dataclass(frozen=True)
@@ -27,11 +33,8 @@ class RawTable:
 
     def typed(self, array: pa.Array) -> pa.Array:
         """Return a column that ofcal only carries along, as numbers if CSV text spells them."""
-        if self.lines is None or not is_text(array.type):
-            return array
-        from ..parsing.numbers import infer
-
-        return infer(array, self.decimal)
+        from_csv = self.lines is not None and is_text(array.type)
+        return infer(array, self.decimal) if from_csv else array
 
 
 def check_size(rows: int, values: int = 0) -> None:

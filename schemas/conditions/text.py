@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,15 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..limits import MAX_CSV_CONDITIONS_BYTES, MAX_JSON_BYTES
-from ..parsing.arrow import compute, truth
+from ..parsing.arrow import compute, plain
 from ..parsing.csv import blocks, find_header, head_of, is_numeric
 from ..parsing.encoding import Text
 from ..parsing.names import Names, listing, simple
 from ..parsing.numbers import decimal_mark
 from ..versions import check_version
-from .raw import RawTable, check_size
+from .raw import KEYS, LISTS, VALUES, Columns, RawTable, check_size
 
-Columns = tuple[tuple[str, str], ...]
-_SCALARS = ("cell_id", "gain", "phase", "pedestal", "sigma", "bad", "group")
-_LISTS = ("shape", "derivative", "autocorrelation", "covariance")
+_ID = r"[+-]?\d+|0[xX][0-9a-fA-F]+"
 _USE_PARQUET = "Check that it is the right file, or save it as Parquet."
 
 
@@ -30,9 +29,8 @@ def read_text_table(source: pa.NativeFile, name: str, columns: Columns) -> RawTa
     """Read CSV or JSON, whichever the text is."""
     text = Text.of(source)
     start = next(text.chunks(size=1 << 16), "").lstrip()
-    if re.match(r'\{|\[\s*([\[\]{"\d]|$)', start) or re.search(
-        r"\.(nd)?jsonl?(\.\w+)?$", name.lower()
-    ):
+    named_json = re.search(r"\.(nd)?jsonl?(\.\w+)?$", name.lower())
+    if named_json or re.match(r'\{|\[\s*([\[\]{"\d]|$)', start):
         raw = RawTable(name, _json_table(text.read(MAX_JSON_BYTES, "JSON", _USE_PARQUET), columns))
     else:
         raw = _csv_table(text, name, columns)
@@ -74,19 +72,15 @@ def _csv_table(text: Text, name: str, columns: Columns) -> RawTable:
             part.append(block.column(index))
         lines.append(block.lines)
     table = pa.table([pa.chunked_array(part, pa.string()) for part in parts], list(header.names))
-    names = Names(header.names, columns)
+    # The decimal mark: ask ofcal's own columns of numbers first, then the others, then the lists.
+    pc, names = compute(), Names(header.names, columns)
+    lists = [names.many(ours) for ours in LISTS]
     numbers = [n for ours in ("phase", "pedestal", "sigma") if (n := names.one(ours))]
-    numbers += [n for ours in _LISTS if len(found := names.many(ours)) > 1 for n in found]
-    others = (column.combine_chunks() for column in table.columns)
-    decimal = decimal_mark((table[n].combine_chunks() for n in numbers), "")
-    if not decimal:
-        decimal = decimal_mark(others, "?" if header.delimiter == ";" else ".")
-    if decimal == "?" and any(
-        truth(compute().match_substring(table[found[0]].combine_chunks(), ".")).any()
-        for ours in _LISTS
-        if len(found := names.many(ours)) == 1
-    ):
-        decimal = "."
+    numbers += [n for found in lists if len(found) > 1 for n in found]
+    dotted = (pc.any(pc.match_substring(table[n[0]], ".")).as_py() for n in lists if len(n) == 1)
+    otherwise = "." if header.delimiter != ";" or any(dotted) else "?"
+    decimal = decimal_mark((plain(table[n]) for n in numbers), "")
+    decimal = decimal or decimal_mark(map(plain, table.columns), otherwise)
     return RawTable(name, table, decimal, np.concatenate(lines))
 
 
@@ -127,7 +121,7 @@ def _json_table(text: str, columns: Columns) -> pa.Table:
 def _known(keys: Any, columns: Columns) -> dict[str, str]:
     """Return ofcal's name for each of these keys that is one of its columns."""
     names = Names(list(keys), columns)
-    return {name: ours for ours in (*_SCALARS, *_LISTS) for name in names.many(ours)}
+    return {name: ours for ours in (*KEYS, *VALUES) for name in names.many(ours)}
 
 
 def _as_columns(data: Any, columns: Columns) -> dict[str, list]:
@@ -138,31 +132,27 @@ def _as_columns(data: Any, columns: Columns) -> dict[str, list]:
     for key in [key for key in data if simple(key) in ("formatversion", "ofcalformatversion")]:
         check_version(data.pop(key), key)
     if isinstance(data.get("columns"), list) and isinstance(data.get("data"), list):
-        return _from_split(data["columns"], data["data"])
+        rows, names = data["data"], list(map(str, data["columns"]))  # pandas's "split".
+        for number, row in enumerate(rows, 1):
+            if not isinstance(row, list) or len(row) != len(names):
+                raise InputError(f"row {number} of data does not have a value for each column.")
+        return _object([(name, [row[i] for row in rows]) for i, name in enumerate(names)])
 
     known = _known(data, columns)
-    if not known:
-        if (
-            data
-            and all(isinstance(v, dict) for v in data.values())
-            and any(re.fullmatch(r"[+-]?\d+|0[xX][0-9a-fA-F]+", key) for key in data)
-        ):
-            rows = _from_records(list(data.values()))
-            return (
-                rows
-                if Names(list(rows), columns).one("cell_id")
-                else {"cell_id": list(data), **rows}
+    objects = all(isinstance(value, dict) for value in data.values())
+    if not known and objects and any(re.fullmatch(_ID, key) for key in data):
+        rows = _from_records(list(data.values()))
+        return rows if Names(list(rows), columns).one("cell_id") else {"cell_id": [*data], **rows}
+    if inner := [k for k, v in data.items() if k not in known and _holds_table(v, columns)]:
+        if known:
+            raise InputError(
+                f"it has {listing(list(known))} beside the table {inner[0]!r}. Move such values "
+                "into each of the table's rows."
             )
-        inner = [key for key, value in data.items() if _holds_table(value, columns)]
         if len(inner) > 1:
             raise InputError(f"it holds several tables: {listing(inner)}. Give each its own file.")
-        return _as_columns(data[inner[0]], columns) if inner else _from_records([data])
-    if inner := [k for k, v in data.items() if k not in known and _holds_table(v, columns)]:
-        raise InputError(
-            f"it has {listing(list(known))} beside the table {inner[0]!r}. Move such values into "
-            "each of the table's rows."
-        )
-    if all(isinstance(value, dict) for value in data.values()):  # pandas's default.
+        return _as_columns(data[inner[0]], columns)
+    if known and objects:  # pandas's default.
         index = list(dict.fromkeys(key for value in data.values() for key in value))
         rows = {name: [value.get(key) for key in index] for name, value in data.items()}
         if "cell_id" in known.values():
@@ -173,16 +163,10 @@ def _as_columns(data: Any, columns: Columns) -> dict[str, list]:
                 'to_json(orient="records"), with cell_id as a column if there is one.'
             )
         return {"cell_id": index, **rows}
-    by_column = any(
-        isinstance(data[key], list)
-        and (
-            ours in _SCALARS
-            or (ours != "covariance" and any(isinstance(v, list) for v in data[key]))
-        )
-        for key, ours in known.items()
-    )
-    if not by_column:
-        return _from_records([data])
+    lists = [(data[key], ours) for key, ours in known.items() if isinstance(data[key], list)]
+    items = (v for values, ours in lists if ours != "covariance" for v in values)
+    if all(ours in LISTS for _, ours in lists) and not any(isinstance(v, list) for v in items):
+        return _from_records([data])  # One row, not an object of columns.
     lengths = {key: len(value) if isinstance(value, list) else 1 for key, value in data.items()}
     count = max(lengths[key] for key in known)
     for key in known:
@@ -202,13 +186,6 @@ def _holds_table(value: Any, columns: Columns) -> bool:
     return bool(_known(value, columns)) or any(_holds_table(v, columns) for v in value.values())
 
 
-def _from_split(names: list, rows: list) -> dict[str, list]:
-    for number, row in enumerate(rows, 1):
-        if not isinstance(row, list) or len(row) != len(names):
-            raise InputError(f"row {number} of data does not have one value for each of columns.")
-    return _object([(str(name), [row[i] for row in rows]) for i, name in enumerate(names)])
-
-
 def _from_records(records: list) -> dict[str, list]:
     for number, record in enumerate(records, 1):
         if not isinstance(record, dict):
@@ -220,9 +197,7 @@ def _from_records(records: list) -> dict[str, list]:
     check_size(len(records), len(records) * len(names) * 8)
     data = {name: [record.get(name) for record in records] for name in names}
     for name, values in list(data.items()):  # Such as {"noise": {"sigma": 2}}.
-        if any(isinstance(v, dict) for v in values) and all(
-            isinstance(v, dict | None) for v in values
-        ):
+        if set(map(type, values)) - {type(None)} == {dict}:
             inner = _from_records([value or {} for value in data.pop(name)])
             data |= {f"{name}.{key}": column for key, column in inner.items()}
     return data
@@ -236,10 +211,7 @@ def _array(values: list) -> pa.Array:
         level = [item for value in level if value is not None for item in value]
         kinds = set(map(type, level)) - {type(None)}
     if kinds <= {int, float} or kinds in ({str}, {bool}):
-        try:
+        with suppress(pa.ArrowException, OverflowError):
             return pa.array(values)
-        except (pa.ArrowException, OverflowError):
-            pass
-    return pa.array(
-        [v if isinstance(v, str | None) else json.dumps(v) for v in values], pa.string()
-    )
+    texts = [v if isinstance(v, str | None) else json.dumps(v) for v in values]
+    return pa.array(texts, pa.string())

@@ -15,6 +15,7 @@ from ..parsing.arrow import Lists, any_in_row, commonest, nulls, truth, view
 from ..parsing.names import listing
 from ..parsing.selection import Slice, format_samples, selected
 from .columns import Source
+from .raw import LISTS
 
 
 def floats(array: pa.Array) -> np.ndarray:
@@ -114,7 +115,7 @@ class Stored:
         n, values, name = len(source.keys), source.values, source.name
         shape, derivative, lags, covariance = (
             Rows.of(values.get(what), f"{name}: {what}", ragged=what == "autocorrelation")
-            for what in ("shape", "derivative", "autocorrelation", "covariance")
+            for what in LISTS
         )
         sigma = floats(values["sigma"]) if "sigma" in values else np.full(n, np.nan)
         found = f"The columns are: {listing(source.found)}. " + "".join(
@@ -206,10 +207,8 @@ class Stored:
             square = what == "covariance"
             length = math.isqrt(rows.width) if square else rows.width
             part = self._part(what, length, n, record, warnings) if n else slice(None)
-            values = rows.values
-            values = (
-                values.reshape(-1, length, length)[:, part, part] if square else values[:, part]
-            )
+            values = rows.values.reshape(-1, length, length) if square else rows.values
+            values = values[:, part, part] if square else values[:, part]
             arrays[what] = values = np.require(values, requirements=["C", "W"])
             present = rows.lengths > 0
             if what == "shape" and self.need_shape:
@@ -224,21 +223,11 @@ class Stored:
             problems.add(~full & np.isnan(sigma), "no noise: neither sigma nor covariance")
             problems.add((sigma <= 0) | np.isinf(sigma), "sigma is not a positive finite number")
         problems.add(self.bad_pedestal, "the pedestal is NaN or infinite")
-        lags = self._autocorrelation(n, record, ~full, problems, warnings)
-        return {
-            **arrays,
-            "sigma": sigma,
-            "autocorrelation": lags,
-            "problem": problems.text,
-        }, warnings
+        arrays["autocorrelation"] = self._lags(n, record, ~full, problems, warnings)
+        return arrays | {"sigma": sigma, "problem": problems.text}, warnings
 
-    def _autocorrelation(
-        self,
-        n: int | None,
-        record: int | None,
-        used: np.ndarray,
-        problems: _Problems,
-        warnings: list[str],
+    def _lags(
+        self, n: int | None, record: int | None, used: np.ndarray, problems: _Problems, notes: list
     ) -> np.ndarray | None:
         """Return N lags from 0, in steps of the samples kept."""
         if self.lags is None:
@@ -254,18 +243,14 @@ class Stored:
         needed = (size - 1) * steps + 1
         short = used & (np.minimum(total, self.lags.width + ~has_one) < needed)
         if n and used.any() and (short == used).all():
+            whole = f", or the first {(n - 1) * step + 1} lags of the whole record" * (step > 1)
             raise InputError(
                 f"{self.name}: the autocorrelation has {commonest(lengths[used])} values, but "
-                f"{n} samples need {n} with the leading 1 or {n - 1} without it"
-                + (
-                    f", or the first {(n - 1) * step + 1} lags of the whole record"
-                    if step > 1
-                    else ""
-                )
-                + ". Add the missing lags, as zeros if they are negligible, or use --samples."
+                f"{n} samples need {n} with the leading 1 or {n - 1} without it{whole}. Add the "
+                "missing lags, as zeros if they are negligible, or use --samples."
             )
         if step > 1 and (used & (total == size)).any() and max(self.lengths(), default=0) > size:
-            warnings.append(
+            notes.append(
                 f"{self.name}: the shape is for the whole record, but the autocorrelation is only "
                 f"as long as the {size} samples kept, so its lags count as {step} samples apart."
             )

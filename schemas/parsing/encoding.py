@@ -96,7 +96,7 @@ class Text:
                     f"it is larger than {limit >> 20:,} MiB, the limit for {what}. {remedy}"
                 )
 
-    def read(self, limit: int, what: str, remedy: str) -> str:
+    def read(self, limit: int, what: str, remedy: str = "Check that it is the right file.") -> str:
         """Return the whole text."""
         self.check_size(limit, what, remedy)
         return "".join(self.chunks())

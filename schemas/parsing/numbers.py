@@ -17,6 +17,7 @@ NULL_WORDS = ("", "null", "none", "na", "n/a", "#n/a", "<na>", "\\n", "-")
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)$"
 #: A number whose one mark could be decimal or could separate thousands.
 _EITHER = r"^[+-]?[1-9]\d{0,2}[%s]\d{3}$"
+_FORMULA = r"('*[=+\-@\t\r])"
 _SPACES = "\u00a0\u202f\u2009'’ "
 
 
@@ -32,6 +33,12 @@ def numeric(array: pa.Array, name: str) -> pa.Array:
     if is_text(array.type):
         return parse_numbers(array, name)
     raise InputError(f"the column {name} holds {array.type}, where numbers are needed.")
+
+
+def as_floats(array: pa.Array, name: str, decimal: str) -> pa.Array:
+    if is_text(array.type):
+        return parse_numbers(array, name, decimal)
+    return numeric(array, name).cast(pa.float64(), safe=False)
 
 
 def cast_all(text: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -141,7 +148,7 @@ def parse_items(
 ) -> pa.Array:
     """Return lists of float64 from their items, end to end."""
     try:
-        return make_lists(parse_numbers(items, name, decimal), lengths, null)
+        return make_lists(as_floats(items, name, decimal), lengths, null)
     except BadValueError as error:
         row = int(np.searchsorted(np.cumsum(lengths), error.row, side="right"))
         message = error.message
@@ -165,6 +172,10 @@ def infer(text: pa.Array, decimal: str) -> pa.Array:
     return unguard(text)
 
 
+def guard(text: pa.Array) -> pa.Array:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return _replace(text, f"^{_FORMULA}", r"'\1")
+
+
 def unguard(text: pa.Array) -> pa.Array:
-    """Remove the apostrophe that keeps a spreadsheet from running text as a formula."""
-    return _replace(text, r"^'('*[=+\-@\t\r])", r"\1")
+    return _replace(text, f"^'{_FORMULA}", r"\1")

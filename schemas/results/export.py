@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.csv
 from pyarrow import types
 
-from ..parsing.arrow import Lists, compute, is_list, is_text, plain
+from ..parsing.arrow import Lists, is_list, is_text, plain
+from ..parsing.numbers import guard
 from ..versions import FORMAT_VERSION, VERSION_KEY
 from .files import OPTIONS_KEY, matrix
 
@@ -29,8 +30,6 @@ ATLAS_NAMES = {
     "shape": "Shape",
     "derivative": "ShapeDer",
 }
-#: What `text_values.unguard` takes the apostrophe from.
-_FORMULA = r"^('*[=+\-@\t\r])"
 _BASKET_ROWS = 32_768
 
 
@@ -42,8 +41,8 @@ def write_csv(constants: pa.Table, sink: pa.NativeFile) -> None:
             parts = (pa.array(part, mask=np.isnan(part)) for part in values.T)
             columns += [(f"{name}_{i}", part) for i, part in enumerate(parts)]
         else:
-            columns.append((name, _guarded(values) if is_text(values.type) else values))
-    names = _guarded(pa.array([name for name, _ in columns])).to_pylist()
+            columns.append((name, guard(values) if is_text(values.type) else values))
+    names = guard(pa.array([name for name, _ in columns])).to_pylist()
     pyarrow.csv.write_csv(pa.table([values for _, values in columns], names), sink)  # type: ignore[attr-defined]
 
 
@@ -109,8 +108,3 @@ def _without_nulls(array: pa.Array) -> np.ndarray:
     if types.is_boolean(array.type):
         array = array.cast(pa.int32()).fill_null(-1)
     return array.to_numpy(zero_copy_only=False)
-
-
-def _guarded(text: pa.Array) -> pa.Array:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return compute().replace_substring_regex(text, _FORMULA, r"'\1")

@@ -14,8 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError
+from ..storage.access import create_file, read_json, write_text
 from ..storage.publish import MANIFEST, result_file
-from ..storage.urls import filesystem, join, redact
+from ..storage.urls import filesystem, join, open_file, redact
 from ..versions import FORMAT_VERSION, VERSION_KEY, check_version
 
 CONSTANTS = "constants.parquet"
@@ -92,45 +93,40 @@ def write_table(table: pa.Table, url: str) -> None:
         "use_dictionary": [field.name for field in schema if pa.types.is_string(field.type)],
         "write_statistics": [name for name in schema.names if name == "cell_id"],
     }
-    store, path = filesystem(url)
-    with (
-        store.open_output_stream(path, compression=None) as stream,
-        pq.ParquetWriter(stream, schema, **options) as writer,
-    ):
+    with create_file(url) as stream, pq.ParquetWriter(stream, schema, **options) as writer:
         for start in range(0, len(table), _GROUP_ROWS):
             writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
 
 
 def write_manifest(manifest: dict[str, Any], folder: str, name: str = MANIFEST) -> None:
-    store, path = filesystem(join(folder, name))
     text = json.dumps({"format_version": FORMAT_VERSION, **manifest}, indent=2, allow_nan=False)
-    with store.open_output_stream(path) as stream:
-        stream.write(text.encode() + b"\n")
+    write_text(join(folder, name), text + "\n")
 
 
 def read_manifest(folder: str) -> dict[str, Any]:
     """Return the manifest of a result folder, or say why it is none."""
-    url = result_file(folder, MANIFEST)
-    store, path = filesystem(url)
+    otherwise = (
+        f"{redact(folder)} is not a result of ofcal: it has no readable {MANIFEST}. Give the "
+        "folder that -o named."
+    )
+    return read_versioned(result_file(folder, MANIFEST), otherwise)
+
+
+def read_versioned(url: str, otherwise: str) -> dict[str, Any]:
+    """Return a JSON object that states its format version, or raise the message `otherwise`."""
     try:
-        with store.open_input_stream(path) as stream:
-            manifest = json.loads(stream.read())
-        version = manifest["format_version"]
+        content = read_json(url)
+        check_version(content["format_version"], redact(url))
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{redact(folder)} is not a result of ofcal: it has no readable {MANIFEST}. Give the "
-            "folder that -o named."
-        ) from error
-    check_version(version, redact(url))
-    return manifest
+        raise InputError(otherwise) from error
+    return content
 
 
 def read_table(folder: str, name: str, columns: Sequence[str] | None = None) -> pa.Table:
     """Return one Parquet file of a result folder, or those of `columns` that it has."""
     url = result_file(folder, name)
-    store, path = filesystem(url)
     try:
-        with store.open_input_file(path) as source:
+        with open_file(url) as source:
             file = pq.ParquetFile(source)
             schema = file.schema_arrow
             check_version((schema.metadata or {}).get(VERSION_KEY.encode()), redact(url))

@@ -25,19 +25,9 @@ from pyarrow import fs as pafs
 
 from ..errors import InputError
 from . import work_folders
+from .access import entries, flush, info, read_json, write_text
 from .urls import filesystem, is_local, join, redact
-from .work_folders import scratch_folder
-
-__all__ = [
-    "MANIFEST",
-    "TABLE_MANIFEST",
-    "check_destination",
-    "check_file_destination",
-    "publish_file",
-    "publish_folder",
-    "result_file",
-    "scratch_folder",
-]
+from .work_folders import scratch_folder as scratch_folder
 
 MANIFEST = "manifest.json"
 #: Its name in a folder that is one table, since Parquet readers pass over a leading underscore.
@@ -70,15 +60,13 @@ def check_destination(url: str, overwrite: bool, *, kind: str = "calibration") -
         What the result is. It replaces only its own kind, so that a calibration never takes the
         place of the simulation that it reads.
     """
-    store, path = filesystem(work_folders.resolve(url))
     shown = redact(url)
     with work_folders.write_errors(url):
-        if store.get_file_info(path).type == pafs.FileType.File:
+        if info(url).is_file:
             raise InputError(f"{shown} is a file, but the output is a folder. Choose another name.")
-        listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
-        record = _record_of(url, result_file)
+        names, record = entries(url), _record_of(url, result_file)
     if record is None:
-        if any(not entry.base_name.startswith(work_folders.HIDDEN) for entry in listing):
+        if any(not name.startswith(work_folders.HIDDEN) for name in names):
             raise InputError(
                 f"{shown} holds files that are not an ofcal result, and --overwrite replaces only "
                 "results. Choose a new or empty folder."
@@ -97,9 +85,8 @@ def check_destination(url: str, overwrite: bool, *, kind: str = "calibration") -
 
 def check_file_destination(url: str, overwrite: bool) -> None:
     """Raise `InputError` unless one file may be published at `url`."""
-    store, path = filesystem(work_folders.resolve(url))
     with work_folders.write_errors(url):
-        found = store.get_file_info(path).type
+        found = info(url).type
     if found == pafs.FileType.Directory:
         raise InputError(f"{redact(url)} is a folder, but the output is a file. Give a file name.")
     if found == pafs.FileType.Unknown:
@@ -120,16 +107,19 @@ def publish_folder(url: str, overwrite: bool, *, kind: str = "calibration") -> I
     check_destination(url, overwrite, kind=kind)
     target = work_folders.resolve(url)
     inside = not is_local(target) or work_folders.must_work_inside(target)
-    with work_folders.work_folder(
-        target if inside else work_folders.parent(target), url
-    ) as staging:
+    home = target if inside else work_folders.parent(target)
+    with work_folders.work_folder(home, url) as staging:
         yield staging
         with work_folders.write_errors(url):
             new = _seal(staging, kind)
             _finish_copy(target)
             check_destination(url, overwrite, kind=kind)
             old = _owned(target)
-            _refuse_to_replace_others(target, new - old)
+            if theirs := (new - old) & entries(target, recursive=True).keys():
+                raise InputError(
+                    f"{redact(join(target, min(theirs)))} is not part of the old result, and the "
+                    "new one would replace it. Move it away, or choose another folder."
+                )
             if inside or not _rename_into_place(Path(staging), Path(target), old | new):
                 _commit_by_pointer(staging, target)
 
@@ -139,36 +129,22 @@ def publish_file(url: str, overwrite: bool) -> Iterator[str]:
     """Yield a staging URL whose content becomes the file `url` if the block ends without error."""
     check_file_destination(url, overwrite)
     target = work_folders.resolve(url)
-    store, path = filesystem(target)
     with work_folders.work_folder(work_folders.parent(target), url) as folder:
         staging = join(folder, posixpath.basename(filesystem(url)[1]))
         yield staging
         check_file_destination(url, overwrite)
         with work_folders.write_errors(url):
-            _move(store, filesystem(staging)[1], path)
-
-
-def _read_json(url: str) -> Any:
-    store, path = filesystem(url)
-    with store.open_input_stream(path) as stream:
-        return json.loads(stream.read())
-
-
-def _read_record(manifest: str) -> dict[str, Any] | None:
-    """Return what `_seal` wrote into a manifest, or None if it is missing or someone else's."""
-    store, path = filesystem(manifest)
-    if store.get_file_info(path).type != pafs.FileType.File:
-        return None
-    try:
-        record = _read_json(manifest)[_RECORD]
-        files = [name for name in record["files"] if not {"", ".."} & set(name.split("/"))]
-        return {"kind": record["kind"], "files": files}
-    except (ValueError, KeyError, TypeError, AttributeError):
-        return None
+            _move(staging, target)
 
 
 def _record_of(folder: str, locate: Callable[[str, str], str]) -> dict[str, Any] | None:
-    return next(filter(None, (_read_record(locate(folder, name)) for name in _MANIFESTS)), None)
+    """Return what `_seal` wrote into the manifest, or None if it is missing or someone else's."""
+    for url in (locate(folder, name) for name in _MANIFESTS):
+        with suppress(ValueError, KeyError, TypeError, AttributeError):
+            record = (read_json(url) if info(url).is_file else {})[_RECORD]
+            files = [name for name in record["files"] if not {"", ".."} & set(name.split("/"))]
+            return {"kind": record["kind"], "files": files}
+    return None
 
 
 def _owned(folder: str) -> set[str]:
@@ -179,27 +155,15 @@ def _owned(folder: str) -> set[str]:
 
 def _seal(staging: str, kind: str) -> set[str]:
     """List the staged files in their manifest, flush them all, and return their names."""
-    store, path = filesystem(staging)
-    listing = store.get_file_info(pafs.FileSelector(path, recursive=True))
-    names = sorted(posixpath.relpath(entry.path, path) for entry in listing if entry.is_file)
+    listing = entries(staging, recursive=True)
+    names = sorted(name for name, entry in listing.items() if entry.is_file)
     own = next((name for name in _MANIFESTS if name in names), None)
     if own is None:
         raise ValueError(f"a result folder needs a {MANIFEST}")
-    manifest = _read_json(join(staging, own)) | {_RECORD: {"kind": kind, "files": names}}
-    with store.open_output_stream(f"{path}/{own}") as stream:
-        stream.write((json.dumps(manifest, indent=2) + "\n").encode())
-    _flush(store, *(entry.path for entry in listing), path)
+    manifest = read_json(join(staging, own)) | {_RECORD: {"kind": kind, "files": names}}
+    write_text(join(staging, own), json.dumps(manifest, indent=2) + "\n")
+    flush(*(join(staging, name) for name in listing), staging)
     return set(names)
-
-
-def _refuse_to_replace_others(target: str, names: set[str]) -> None:
-    store, path = filesystem(target)
-    for entry in store.get_file_info(pafs.FileSelector(path, True, recursive=True)):
-        if (name := posixpath.relpath(entry.path, path)) in names:
-            raise InputError(
-                f"{redact(join(target, name))} is not part of the old result, and the new one "
-                "would replace it. Move it away, or choose another folder."
-            )
 
 
 def _rename_into_place(staging: Path, target: Path, owned: set[str]) -> bool:
@@ -223,14 +187,14 @@ def _rename_into_place(staging: Path, target: Path, owned: set[str]) -> bool:
             for path in others:
                 os.link(path, staging / path.name, follow_symlinks=False)
             staging.chmod(target.stat().st_mode)
-            _flush(pafs.LocalFileSystem(), str(staging))
+            flush(staging)
             if any(target.iterdir()):
                 _exchange(staging, target)
             else:
                 staging.rename(target)
         except OSError:
             return False
-    _flush(pafs.LocalFileSystem(), str(target.parent))
+    flush(target.parent)
     return True
 
 
@@ -248,71 +212,62 @@ def _exchange(first: Path, second: Path) -> None:
 
 
 def _commit_by_pointer(staging: str, target: str) -> None:
-    store, path = filesystem(target)
     if is_local(target) and Path(staging).parents[1] != Path(target):
         with work_folders.work_folder(target, target) as inner:
             Path(staging).rename(inner)
             _commit_by_pointer(inner, target)
         return
-    work = posixpath.dirname(filesystem(staging)[1])
+    work = work_folders.parent(staging)
     # The copy removes the old manifest first, so the list of the old files is kept here.
-    notes = {"replaces": json.dumps(sorted(_owned(target))), "pointer": posixpath.basename(work)}
-    for name, text in notes.items():
-        with store.open_output_stream(f"{work}/{name}") as stream:
-            stream.write(text.encode())
-    _flush(store, f"{work}/replaces", work)
-    _move(store, f"{work}/pointer", f"{path.rstrip('/')}/{work_folders.POINTER}")
+    write_text(join(work, "replaces"), json.dumps(sorted(_owned(target))))
+    write_text(join(work, "pointer"), posixpath.basename(work))
+    flush(join(work, "replaces"), work)
+    _move(join(work, "pointer"), join(target, work_folders.POINTER))
     _finish_copy(target)
 
 
 def _finish_copy(target: str) -> None:
     """Give the files of a result that was committed by pointer their plain names."""
-    committed = work_folders.committed_folder(target)
-    if committed is None:
+    if (committed := work_folders.committed_folder(target)) is None:
         return
-    store, path = filesystem(target)
-    path = path.rstrip("/")
-    work = f"{path}/{committed}"
     if (record := _record_of(target, result_file)) is None:
         raise OSError(f"the result that {work_folders.POINTER} names has lost its manifest")
-    new = set(record["files"])
-    old = set(_read_json(join(target, f"{committed}/replaces")))
-    for name in (*_MANIFESTS, *sorted(old - new)):
-        with suppress(FileNotFoundError):
-            store.delete_file(f"{path}/{name}")
-    _flush(store, path)
+    work, new = join(target, committed), set(record["files"])
+    for name in (*_MANIFESTS, *sorted(set(read_json(join(work, "replaces"))) - new)):
+        _delete(join(target, name))
+    flush(target)
+    store, path = filesystem(target)
     for folder in {posixpath.dirname(name) for name in new} - {""}:
-        store.create_dir(f"{path}/{folder}")
+        store.create_dir(join(path, folder))
     for name in sorted(new, key=lambda name: (name in _MANIFESTS, name)):
-        _duplicate(store, f"{work}/{work_folders.FILES}/{name}", f"{path}/{name}", f"{work}/copy")
-    store.delete_file(f"{path}/{work_folders.POINTER}")
-    _flush(store, path)
-    work_folders.remove(join(target, committed))
+        _move(join(work, work_folders.FILES, name), join(target, name), spare=join(work, "copy"))
+    _delete(join(target, work_folders.POINTER))
+    flush(target)
+    work_folders.remove(work)
 
 
-def _duplicate(store: pafs.FileSystem, source: str, target: str, spare: str) -> None:
-    """Make `target` a copy of `source` in one step, by way of the name `spare` if need be."""
-    if store.type_name in _OBJECT_STORES:
-        _copy_object(store, source, target)
-        return
+def _delete(url: str) -> None:
+    store, path = filesystem(url)
     with suppress(FileNotFoundError):
-        store.delete_file(spare)
-    if store.type_name == "local":
-        with suppress(OSError):
-            os.link(source, spare)  # needs no space, so a full disk cannot stop the copy halfway
-    if store.get_file_info(spare).type == pafs.FileType.NotFound:
-        store.copy_file(source, spare)
-    _move(store, spare, target)
+        store.delete_file(path)
 
 
-def _move(store: pafs.FileSystem, source: str, target: str) -> None:
-    """Put a file from a work folder in its place, atomically and durably."""
+def _move(source: str, target: str, spare: str | None = None) -> None:
+    """Put a file in its place, atomically and durably. With a `spare` name, `source` stays."""
+    store, path = filesystem(source)
     if store.type_name in _OBJECT_STORES:
-        _copy_object(store, source, target)
-    else:
-        _flush(store, source)
-        store.move(source, target)
-        _flush(store, posixpath.dirname(target))
+        _copy_object(store, path, filesystem(target)[1])
+        return
+    if spare:
+        _delete(spare)
+        if is_local(source):
+            with suppress(OSError):
+                os.link(source, spare)  # needs no space, so a full disk cannot stop it halfway
+        if not info(spare).is_file:
+            store.copy_file(path, filesystem(spare)[1])
+    flush(spare or source)
+    store.move(filesystem(spare or source)[1], filesystem(target)[1])
+    flush(work_folders.parent(target))
 
 
 def _copy_object(store: pafs.FileSystem, source: str, target: str) -> None:
@@ -320,15 +275,3 @@ def _copy_object(store: pafs.FileSystem, source: str, target: str) -> None:
         store.copy_file(source, target)
     else:
         pafs.copy_files(source, target, source_filesystem=store, destination_filesystem=store)
-
-
-def _flush(store: pafs.FileSystem, *paths: str) -> None:
-    """Force local files or folders to disk. Other stores do so when a file is closed."""
-    if store.type_name != "local":
-        return
-    for path in paths:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -11,9 +11,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from pyarrow import fs as pafs
-
 from ..errors import OfcalError
+from .access import entries, info, read_bytes, write_text
 from .urls import absolute, filesystem, is_local, join, redact
 
 HIDDEN = ".ofcal-"
@@ -79,9 +78,7 @@ def resolve(url: str) -> str:
 
 def parent(url: str) -> str:
     """Return the folder that holds a resolved URL."""
-    if is_local(url):
-        return str(Path(url).parent)
-    return url.rpartition("/")[0]
+    return url.rpartition("/")[0] or "/"
 
 
 def must_work_inside(url: str) -> bool:
@@ -94,10 +91,8 @@ def must_work_inside(url: str) -> bool:
 
 def committed_folder(home: str) -> str | None:
     """Return the name of the work folder that the pointer in `home` names, if there is one."""
-    store, path = filesystem(join(home, POINTER))
     try:
-        with store.open_input_stream(path) as stream:
-            name = stream.read().decode(errors="replace")
+        name = read_bytes(join(home, POINTER)).decode(errors="replace")
     except (FileNotFoundError, NotADirectoryError):
         return None
     return name if name.startswith(_WORK) and name.removeprefix(_WORK).isalnum() else None
@@ -115,14 +110,8 @@ def remove(url: str) -> None:
 
 def remove_stale(home: str) -> None:
     """Remove the work folders in `home` whose jobs are dead."""
-    store, path = filesystem(home)
     with suppress(OSError):
-        if is_local(home):
-            names = os.listdir(path)  # noqa: PTH208
-        else:
-            listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
-            names = [entry.base_name for entry in listing]
-        for name in names:
+        for name in os.listdir(absolute(home)) if is_local(home) else entries(home):  # noqa: PTH208
             if name.startswith(_WORK) and _is_dead(join(home, name)):
                 _remove_unless_committed(home, name)
 
@@ -134,16 +123,15 @@ def _remove_unless_committed(home: str, name: str, *inside: str) -> None:
 
 
 def _is_dead(work: str) -> bool:
-    store, path = filesystem(work)
     if not is_local(work):
-        beat = store.get_file_info(f"{path}/{_ALIVE}").mtime
+        beat = info(join(work, _ALIVE)).mtime
         return beat is not None and time.time() - beat.timestamp() > _DEAD_AFTER_SECONDS
     try:
-        with Path(path, _ALIVE).open("r+b") as lock:
+        with Path(absolute(work), _ALIVE).open("r+b") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except FileNotFoundError:
         # Its job may be just about to take the lock.
-        return time.time() - Path(path).stat().st_mtime > _HEARTBEAT_SECONDS
+        return time.time() - Path(absolute(work)).stat().st_mtime > _HEARTBEAT_SECONDS
     except OSError:
         return False
     return True
@@ -168,16 +156,13 @@ def _beating(work: str) -> Iterator[None]:
     store, path = filesystem(work)
     done = threading.Event()
 
-    def beat() -> None:
-        store.open_output_stream(f"{path}/{_ALIVE}").close()
-
     def keep_beating() -> None:
         while not done.wait(_HEARTBEAT_SECONDS):
             with suppress(OSError):
-                beat()
+                write_text(join(work, _ALIVE), "")
 
     store.create_dir(path)
-    beat()
+    write_text(join(work, _ALIVE), "")
     thread = threading.Thread(target=keep_beating, name="ofcal-heartbeat", daemon=True)
     thread.start()
     try:

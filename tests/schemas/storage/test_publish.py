@@ -137,7 +137,7 @@ def test_a_commit_cut_short_at_any_step_shows_the_old_or_the_new_result(home, mo
             return step
 
         with monkeypatch.context() as patch:
-            for name in ("_flush", "_copy_object"):
+            for name in ("flush", "_copy_object"):
                 patch.setattr(publish, name, die_before(getattr(publish, name)))
             try:
                 put(out, "new", overwrite=True)
