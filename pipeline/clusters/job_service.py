@@ -11,7 +11,7 @@ import grpc
 from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 
 from ...schemas.errors import InputError, OfcalError
-from .processes import JVM_OPTIONS, LOOPBACK, Server, class_path, free_ports, is_listening
+from .processes import JVM_OPTIONS, LOOPBACK, Server, free_ports, is_listening
 
 
 @dataclass
@@ -92,7 +92,7 @@ def start_job_server(
         f"-Djava.io.tmpdir={folder}",
         *launch.jvm_options,
         *jvm_options,
-        *("-cp", class_path(launch.jars), launch.main_class),
+        *("-cp", ":".join(map(str, launch.jars)), launch.main_class),
         *launch.arguments,
         f"--job-host={LOOPBACK}",
         f"--job-port={job_port}",

@@ -121,11 +121,6 @@ def find_java(launcher: str = "java") -> str:
     return java
 
 
-def class_path(entries: Sequence[Path]) -> str:
-    """Return the value of Java's ``-cp`` option."""
-    return os.pathsep.join(map(str, entries))
-
-
 def free_ports(count: int) -> list[int]:
     """Return distinct loopback ports that nothing listens on."""
     with ExitStack() as stack:

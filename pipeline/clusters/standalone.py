@@ -1,6 +1,5 @@
 """Standalone Flink and Spark clusters on loopback, each worker a separate Java process."""
 
-import http.client
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -9,8 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from . import downloads, flink, spark
-from .flink_rest import rest
-from .processes import JVM_OPTIONS, LOOPBACK, Server, class_path, find_java, free_ports
+from .processes import JVM_OPTIONS, LOOPBACK, Server, find_java, free_ports, is_listening
 
 # Flink's start scripts would derive these from a total.
 _TASK_MANAGER_RESOURCES = {
@@ -95,18 +93,12 @@ def _flink(java: str, folder: Path, stack: ExitStack) -> Cluster:
 
     def start(name: str, main_class: str) -> Server:
         command = [java, *_SMALL_JVM, f"-Djava.io.tmpdir={folder}", "-Dlog4j2.level=INFO"]
-        command += ["-cp", class_path(jars), f"org.apache.flink.runtime.{main_class}"]
+        command += ["-cp", ":".join(map(str, jars)), f"org.apache.flink.runtime.{main_class}"]
         command += ["--configDir", str(folder / "conf")]
         return stack.enter_context(Server(f"Flink {name}", command, folder / f"{name}.log"))
 
-    def answers() -> bool:
-        try:
-            return bool(rest(address, "overview"))
-        except (OSError, http.client.HTTPException):
-            return False
-
     master = start("jobmanager", "entrypoint.StandaloneSessionClusterEntrypoint")
-    master.wait_until(answers)
+    master.wait_until(lambda: is_listening(LOOPBACK, rest_port))
     return Cluster(
         address,
         folder,
@@ -132,7 +124,7 @@ def _spark(java: str, folder: Path, stack: ExitStack) -> Cluster:
 
     def start(name: str, main_class: str, *arguments: str) -> Server:
         command = [java, *_SMALL_JVM, f"-Djava.io.tmpdir={folder}"]
-        command += ["-cp", class_path(jars), f"org.apache.spark.deploy.{main_class}"]
+        command += ["-cp", ":".join(map(str, jars)), f"org.apache.spark.deploy.{main_class}"]
         command += ["--host", LOOPBACK, "--webui-port", "0", *arguments]
         log = folder / f"{name}.log"
         return stack.enter_context(Server(f"Spark {name}", command, log, environment))

@@ -24,12 +24,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.fs as pafs
 
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import OfcalError
 from ...schemas.results.files import attempt
-from ...schemas.storage.urls import filesystem, join, open_file
+from ...schemas.storage.access import entries, read_bytes
+from ...schemas.storage.urls import filesystem, join
 from ...schemas.storage.work_folders import remove
 
 _TASKS: dict[int, Any] = {}
@@ -117,12 +117,10 @@ class FolderExchange:
 
     def collect(self) -> list[Any]:
         """Take the results that have been delivered since the last call."""
-        store, path = filesystem(join(self.folder, "results"))
-        results = []
-        for entry in store.get_file_info(pafs.FileSelector(path, allow_not_found=True)):
-            if entry.base_name.endswith(".npz"):
-                results.append(_load(join(self.folder, "results", entry.base_name)))
-                store.delete_file(entry.path)
+        (store, path), results = filesystem(folder := join(self.folder, "results")), []
+        for name in filter(lambda name: name.endswith(".npz"), entries(folder)):
+            results.append(_load(join(folder, name)))
+            store.delete_file(f"{path}/{name}")
         return results
 
     def close(self) -> None:
@@ -161,8 +159,7 @@ def _save(url: str, content: Any) -> None:
 
 
 def _load(url: str) -> Any:
-    with open_file(url) as file:
-        archive = np.load(io.BytesIO(file.read()), allow_pickle=False)
+    archive = np.load(io.BytesIO(read_bytes(url)), allow_pickle=False)
 
     def build(outline: Any) -> Any:
         if not isinstance(outline, list):

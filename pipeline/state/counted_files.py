@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ...schemas.parsing.blame import blame
+from ...schemas.storage.access import info
 from ...schemas.storage.listing import EventFile
-from ...schemas.storage.urls import absolute, filesystem, is_local, open_file, redact
+from ...schemas.storage.urls import absolute, is_local, open_file, redact
 from .folder import State
 
 #: Entries move from ``state.json`` to a file of their own at this many, so a commit stays small.
@@ -74,18 +75,14 @@ class CountedFiles:
 
 def digest_of(file: EventFile) -> str:
     """Return the SHA-256 of a file, or raise `BadFileError`."""
-    digest = hashlib.sha256()
     with blame(file.path), open_file(file.path) as source:
-        while block := source.read(1 << 20):
-            digest.update(block)
-    return digest.hexdigest()
+        return hashlib.file_digest(source, "sha256").hexdigest()  # type: ignore[arg-type]
 
 
 def was_rewritten(file: EventFile) -> bool:
     """Tell whether a file is still there, but no longer as it was listed."""
-    store, path = filesystem(file.path)
     with blame(file.path):
-        now = store.get_file_info(path)
+        now = info(file.path)
     # An object store may give the time more coarsely for one file than in a listing.
     tolerance = 0 if is_local(file.path) else 10**9
     touched = abs((now.mtime_ns or 0) - file.mtime_ns) > tolerance

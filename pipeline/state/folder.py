@@ -25,6 +25,7 @@ import pyarrow.parquet as pq
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import InputError, OfcalError
 from ...schemas.results.files import list_column, stamped
+from ...schemas.storage.access import flush
 from ...schemas.storage.urls import is_local, redact
 from ...schemas.storage.work_folders import HIDDEN, resolve, write_errors
 from ...schemas.versions import FORMAT_VERSION, check_version
@@ -172,15 +173,6 @@ def reading(path: Path) -> Iterator[None]:
             f"{path} is missing or damaged ({type(error).__name__}: {error}). Restore the state "
             "folder from a backup, or give a new --state to count all files afresh."
         ) from None
-
-
-def flush(path: Path) -> None:
-    """Force a file or a folder to disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def is_within(url: str, folder: str) -> bool:

@@ -15,10 +15,10 @@ from ...schemas.errors import InputError
 from ...schemas.events.batch import EventBatch
 from ...schemas.events.plan import Plan, read_range
 from ...schemas.events.window_store import ChunkWriter
+from ...schemas.storage.access import flush
 from ...schemas.storage.listing import EventFile
 from ...schemas.storage.urls import redact
 from ...schemas.storage.work_folders import write_errors
-from ..state.folder import flush
 
 log = logging.getLogger(__name__)
 

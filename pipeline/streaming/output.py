@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import json
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-import pyarrow.fs as pafs
-
 from ...schemas.errors import InputError
 from ...schemas.events.window_store import WindowChunk
 from ...schemas.results import watch_folder
+from ...schemas.results.files import write_manifest
+from ...schemas.storage.access import entries, info
 from ...schemas.storage.publish import publish_file, publish_folder
-from ...schemas.storage.urls import filesystem, join, redact
-from ...schemas.storage.work_folders import HIDDEN, remove_stale, resolve, write_errors
-from ...schemas.versions import FORMAT_VERSION
+from ...schemas.storage.urls import join, redact
+from ...schemas.storage.work_folders import HIDDEN, parent, remove_stale, resolve, write_errors
 from ...transforms.procedures.calibration import Calibration
 from ..comparison import compare_constants, read_shapes
 from ..manifest import anonymous, cells_by_status
@@ -48,13 +46,11 @@ class WindowFolder:
                     "that state, or choose a new or empty folder."
                 )
             return
-        store, path = filesystem(resolve(self.url))
         with write_errors(self.url):
-            if store.get_file_info(path).is_file:
+            if info(self.url).is_file:
                 raise InputError(f"{redact(self.url)} is a file, but the output is a folder.")
-            listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
-        for entry in listing:
-            name = entry.base_name
+            listing = entries(resolve(self.url))
+        for name, entry in listing.items():
             if not (name.startswith(HIDDEN) or name == "lost+found" or entry.path == state_folder):
                 raise InputError(
                     f"{redact(self.url)} holds {name}, which ofcal watch did not write. Choose a "
@@ -137,8 +133,5 @@ class WindowFolder:
             self._write(watch_folder.LATEST, pointer)
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
-        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2)
         with publish_file(join(self.url, name), overwrite=True) as staging:
-            store, path = filesystem(staging)
-            with store.open_output_stream(path) as stream:
-                stream.write(text.encode() + b"\n")
+            write_manifest(content, parent(staging), name)

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-import pyarrow.fs as pafs
-
-from ..errors import InputError
+from ..storage.access import entries, info
 from ..storage.publish import MANIFEST, result_file
-from ..storage.urls import filesystem, join, redact
-from ..versions import check_version
-from .files import read_manifest
+from ..storage.urls import join, redact
+from .files import read_manifest, read_versioned
 
 STATUS = "watch.json"
 LATEST = "latest.json"
@@ -50,19 +46,17 @@ def window_order(name: str) -> tuple[int, str]:
 
 
 def is_watch_folder(url: str) -> bool:
-    return _is_file(join(url, STATUS))
+    return info(join(url, STATUS)).is_file
 
 
 def is_published(url: str, name: str) -> bool:
     """Tell whether a window has a result. An object store shows its folder before it has."""
-    return _is_file(result_file(join(url, name), MANIFEST))
+    return info(result_file(join(url, name), MANIFEST)).is_file
 
 
 def window_names(url: str) -> list[str]:
     """Return the names of the window folders in time order, without opening any."""
-    store, path = filesystem(url)
-    listing = store.get_file_info(pafs.FileSelector(path, allow_not_found=True))
-    return sorted((e.base_name for e in listing if _NAME.fullmatch(e.base_name)), key=window_order)
+    return sorted(filter(_NAME.fullmatch, entries(url)), key=window_order)
 
 
 def read_window(url: str, name: str) -> Window:
@@ -80,19 +74,5 @@ def last_window(url: str, before: str | None = None) -> Window | None:
 
 def read_status(url: str) -> dict[str, Any]:
     """Return the totals of a watch folder: what was read, came too late or was passed over."""
-    store, path = filesystem(join(url, STATUS))
-    try:
-        with store.open_input_stream(path) as stream:
-            status = json.loads(stream.read())
-        version = status["format_version"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{redact(url)} has no readable {STATUS}. Give the folder that ofcal watch -o named."
-        ) from error
-    check_version(version, redact(join(url, STATUS)))
-    return status
-
-
-def _is_file(url: str) -> bool:
-    store, path = filesystem(url)
-    return store.get_file_info(path).type == pafs.FileType.File
+    otherwise = f"has no readable {STATUS}. Give the folder that ofcal watch -o named."
+    return read_versioned(join(url, STATUS), f"{redact(url)} {otherwise}")
