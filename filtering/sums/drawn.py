@@ -1,0 +1,30 @@
+"""Pulses that a pass has drawn at random, as events in memory."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..compiled import kernels
+from .cell_sums import Arrays
+from .request import SumRequest
+from .steps import Selected
+
+
+def drawn_pulses(hashes: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Return a drawn sample (n, places, N) as doubles, with NaN in the free places."""
+    pulses = sample.astype(float)
+    pulses[hashes == 0] = np.nan
+    return pulses
+
+
+def sums_of_drawn(request: SumRequest, pulses: np.ndarray) -> Arrays:
+    """Return what the steps of a request sum, if its cells have only these `drawn_pulses`."""
+    amplitudes = np.einsum("npi,ni->np", pulses, request.selection[:, kernels.OFC :])
+    rows, places = np.nonzero(amplitudes > request.selection[:, kernels.THRESHOLD, None])
+    events, sums = Selected(len(rows), request.n_samples), request.zeros(len(pulses))
+    events.count = len(rows)
+    events.slots[: len(rows)] = events.rows[: len(rows)] = rows
+    events.pulses[:], events.amplitudes[:] = pulses[rows, places], amplitudes[rows, places]
+    for step in request.steps:
+        step.run(events, sums)
+    return sums
