@@ -35,6 +35,16 @@ def noise_level(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(abs(np.einsum("...ii->...", covariance)) / covariance.shape[-1])
 
 
+def amplitude_unit(shape: np.ndarray) -> np.ndarray:
+    """Return the pulse height that an amplitude of 1 stands for, of shapes (..., N).
+
+    Shapes usually have a peak of 1, which the samples miss by a little, and then this is 1. For a
+    shape in another unit, such as ADC counts, it is the largest sample.
+    """
+    peak = abs(shape).max(axis=-1)
+    return np.where(((peak > 0) & (peak < 0.25)) | (peak > 2), peak, 1.0)
+
+
 def noise_within_record(covariance: np.ndarray) -> np.ndarray:
     """Return the RMS of the noise about each record's own mean. For white noise it is σ."""
     n = covariance.shape[-1]

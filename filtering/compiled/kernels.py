@@ -135,7 +135,10 @@ def reject(
     q2: np.ndarray,
     cuts: np.ndarray,
 ) -> int:
-    """Keep, in place, the events with Q² ≤ cut₀ + cut₁·Ã² and Ã ≤ cut₂. Return how many."""
+    """Keep, in place, the events with Q² ≤ cut₀ + cut₁·Ã² and Ã ≤ cut₂. Return how many.
+
+    `shape.q2_cuts` chooses the cuts.
+    """
     kept = 0
     for i in range(count):
         row, amplitude = rows[i], amplitudes[i]
@@ -209,7 +212,7 @@ def add_trend(
     amplitudes: np.ndarray,
     trend: np.ndarray,
 ) -> None:
-    """Add 1, Ã, Ã², s and Ã·s: the sums of a straight-line fit of each sample against Ã."""
+    """Add to `Trend`: 1, Ã, Ã², s and Ã·s, for a straight-line fit of each sample against Ã."""
     n = len(size)
     for i in range(count):
         prefetch(trend, slots[i + AHEAD], 3 + 2 * n)
@@ -226,7 +229,7 @@ def add_trend(
 def add_products(
     size: Length, count: int, slots: np.ndarray, pulses: np.ndarray, products: np.ndarray
 ) -> None:
-    """Add 1, s and s·sᵀ: the sums of a mean and a covariance."""
+    """Add to `Products`: 1, s and s·sᵀ, the sums of a mean and a covariance."""
     n = len(size)
     for i in range(count):
         prefetch(products, slots[i + AHEAD], 1 + n + n * n)
@@ -236,40 +239,3 @@ def add_products(
         add_to(products, slot, 1, s)
         for j in range(n):
             add_to(products, slot, 1 + n + j * n, pulses[i, j] * s)
-
-
-@compiled
-def draw_sample(
-    size: Length,
-    count: int,
-    slots: np.ndarray,
-    pulses: np.ndarray,
-    hashes: np.ndarray,
-    sample: np.ndarray,
-) -> None:
-    """Keep each cell's events with the highest hashes, in rising order; 0 marks a free place.
-
-    The hash is of the samples, so the draw does not depend on the order of the events.
-    """
-    n, places = len(size), hashes.shape[1]
-    bits = pulses.view(np.uint64)
-    for i in range(count):
-        prefetch(hashes, slots[i + AHEAD], 1)
-        slot = slots[i]
-        value = np.uint64(0)
-        for j in range(n):
-            value = (value ^ bits[i, j]) * np.uint64(0x9E3779B97F4A7C15)
-            value = (value ^ (value >> np.uint64(32))) * np.uint64(0xD1342543DE82EF95)
-            value ^= value >> np.uint64(29)
-        value |= np.uint64(1)
-        if value <= hashes[slot, 0]:
-            continue
-        at = 0
-        while at + 1 < places and hashes[slot, at + 1] < value:
-            hashes[slot, at] = hashes[slot, at + 1]
-            for j in range(n):
-                sample[slot, at, j] = sample[slot, at + 1, j]
-            at += 1
-        hashes[slot, at] = value
-        for j in range(n):
-            sample[slot, at, j] = pulses[i, j]

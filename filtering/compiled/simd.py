@@ -1,8 +1,8 @@
 """Short vectors for the kernels, held in the processor's vector registers.
 
 LLVM unrolls a loop over a few samples but does not vectorise it, so the kernels say what they mean
-with these. A vector is of doubles, and has ``-`` and ``*`` with another or with a number.
-No bounds are checked.
+with these. A vector is of doubles, and has ``+``, ``-`` and ``*`` with another or with a
+number. No bounds are checked.
 """
 
 import operator
@@ -138,6 +138,7 @@ def _spread(builder: Any, number: Any, count: int) -> Any:
     return _shuffled(builder, one, [0] * count)
 
 
+_define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..compiled import cell_index, kernels
 from ..compiled.jit import frozen, length
-from .cell_sums import CellSums, blocks_of
+from .cell_sums import CellSums, blocks_of, sort_draws
 from .request import SumRequest
 from .steps import Selected
 
@@ -124,6 +124,7 @@ class Accumulator:
             slots = wanted[rows]
             arrays = {name: array.take(slots, axis=0) for name, array in self._arrays.items()}
             arrays["counts"] = self._cell_counts[slots, kernels.EVENTS :]
+            sort_draws(arrays)
             yield number, CellSums(cell[slots], gain_phase[slots], arrays)
 
     def _parts(self, events: int) -> Iterator[slice]:

@@ -107,6 +107,26 @@ def blocks_of(
             yield number, rows[np.lexsort((gain_phase[rows], cell[rows]))]
 
 
+def sort_draws(arrays: Arrays) -> None:
+    """Put each cell's drawn pulses in the order of their hashes, whatever order they came in."""
+    for name in [name for name in arrays if name.endswith("hashes")]:
+        cells, places = arrays[name].shape
+        order = (arrays[name].argsort(axis=1) + places * np.arange(cells)[:, None]).ravel()
+        for part in (name, name.removesuffix("hashes") + "sample"):
+            shape = arrays[part].shape
+            arrays[part] = arrays[part].reshape(len(order), -1).take(order, axis=0).reshape(shape)
+
+
+def rows_of(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:
+    return {name: array[rows] for name, array in arrays.items()}
+
+
+def in_blocks(cells: int, values_each: int) -> list[slice]:
+    """Split cells into blocks that fit the processor's cache, and so need little memory too."""
+    step = max(1, 250_000 // max(values_each, 1))
+    return [slice(start, start + step) for start in range(0, max(cells, 1), step)]
+
+
 def spread(arrays: Arrays, rows: np.ndarray, cells: int) -> Arrays:
     """Return the arrays placed at `rows` of zeroed arrays with room for `cells`."""
     wider = {name: np.zeros((cells, *a.shape[1:]), a.dtype) for name, a in arrays.items()}

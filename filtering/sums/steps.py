@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..compiled import kernels
+from ..compiled import kernels, outliers
 from ..compiled.jit import frozen, length
 from ..quality.histograms import bin_lookup
 from .cell_sums import Arrays
@@ -106,6 +106,26 @@ class CutOutliers(Step):
 
 
 @dataclass(frozen=True)
+class SumSidebands(Step):
+    """Sums z·s of the events that `CutOutliers` with these `cuts` would drop, in two ranges of Q².
+
+    `limits` (n, 2) are the first columns of `Estimator.table`, which define the weights.
+    """
+
+    cuts: np.ndarray
+    limits: np.ndarray
+    weighted: bool = True
+
+    def layout(self, n: int) -> Layout:
+        return {"sidebands": ((2 * n,), float)}
+
+    def run(self, events: Selected, sums: Arrays) -> None:
+        e, tables = events, (frozen(self.cuts), frozen(self.limits))
+        given = (e.count, e.slots, e.rows, e.pulses, e.amplitudes, e.q2, *tables)
+        outliers.add_sidebands(e.size, *given, self.weighted, sums["sidebands"])
+
+
+@dataclass(frozen=True)
 class SumMoments(Step):
     """Gives `Moments`, and `Jitter` if asked, under the estimators of `Estimator.table`."""
 
@@ -162,4 +182,6 @@ class DrawPulses(Step):
 
     def run(self, events: Selected, sums: Arrays) -> None:
         e, into = events, (sums[f"{self.prefix}hashes"], sums[f"{self.prefix}sample"])
-        kernels.draw_sample(e.size, e.count, e.slots, e.pulses, *into)
+        # Any two positive weightings of the samples will do, if they bear no relation to a pulse.
+        mixers = frozen(np.sqrt(np.arange(2, 2 + 2 * len(e.size))).reshape(2, -1) * 977.3 % 1 + 0.1)
+        outliers.draw_pulses(e.size, e.count, e.slots, e.pulses, mixers, *into)
