@@ -15,10 +15,14 @@ class Outcome(IntEnum):
     OK = 0
     SCALED_TO_PEAK = auto()
     UNSETTLED = auto()
+    MOVED = auto()
+    NOT_IN_FORCE = auto()
     POOLED = auto()
     TOO_FEW = auto()
     NO_PULSES = auto()
+    INVERTED = auto()
     MOSTLY_NOISE = auto()
+    UNSUPPORTED = auto()
     NO_FILTER = auto()
     MASKED = auto()
     DEAD = auto()
@@ -35,9 +39,22 @@ _WORDS = {
     Outcome.OK: ("ok", ""),
     Outcome.SCALED_TO_PEAK: ("ok", "the flat filter cannot see this pulse: scaled to a peak of 1"),
     Outcome.UNSETTLED: ("ok", "outlier rejection had not settled after the last --refine pass"),
+    Outcome.MOVED: (
+        "ok",
+        "moved too far from the constants in force: learned from drawn pulses alone",
+    ),
+    Outcome.NOT_IN_FORCE: (
+        "ok",
+        "no constants were in force for this cell: learned from drawn pulses alone",
+    ),
     Outcome.POOLED: ("pooled", "too few events: the correction is that of the cell's group"),
     Outcome.TOO_FEW: ("too_few_events", "fewer usable events than --min-events"),
     Outcome.NO_PULSES: ("too_few_events", "no pulse above threshold: dead, or not illuminated"),
+    Outcome.INVERTED: (
+        "too_few_events",
+        "inverted: the pulses are on the wrong side of the pedestal for this polarity",
+    ),
+    Outcome.UNSUPPORTED: ("too_few_events", "the data do not support a correction"),
     Outcome.MOSTLY_NOISE: ("too_few_events", "the selected events are mostly noise, or not finite"),
     Outcome.NO_FILTER: ("too_few_events", "the learned shape gives no filter for this fit"),
     Outcome.MASKED: ("bad_channel", "marked bad in the conditions"),

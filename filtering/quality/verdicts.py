@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri
 
 from ..ofc import Filter, apply
-from ..sums.columns import Trend
+from ..sums.cell_sums import Arrays
+from ..sums.columns import Counts, Trend
+from .bands import q2_growth
 from .histograms import chi2_distance, value_at_rank
 
 #: The Kolmogorov–Smirnov distance from χ² that is let pass, beyond statistical scatter. A noise
@@ -14,6 +16,8 @@ from .histograms import chi2_distance, value_at_rank
 KS_TOLERANCE = 0.02
 #: The chance that a test below fires on a sound cell. A detector has 10⁵ to 10⁶ cells.
 FALSE_ALARM = 1e-8
+#: Amplitudes whose RMS is below this share of their mean cannot show a dependence on amplitude.
+LEAST_SPREAD = 0.125
 
 
 def quantile_of(histograms: np.ndarray, edges: np.ndarray, fraction: float) -> np.ndarray:
@@ -22,12 +26,43 @@ def quantile_of(histograms: np.ndarray, edges: np.ndarray, fraction: float) -> n
 
 
 def follows_chi2(
-    histograms: np.ndarray, edges: np.ndarray, ndf: int, core: float, chance: float = FALSE_ALARM
+    histograms: np.ndarray,
+    edges: np.ndarray,
+    ndf: int,
+    core: float,
+    chance: float = FALSE_ALARM,
+    slack: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """Whether most events lie in the lowest `core` of a χ², and are distributed like it there."""
     distance, entries = chi2_distance(histograms, edges, ndf, chdtri(ndf, 1 - core))
     allowed = KS_TOLERANCE + np.sqrt(np.log(2 / chance) / 2 / np.maximum(entries, 1))
-    return (distance < allowed) & (2 * entries > histograms.sum(axis=1))
+    return (distance < allowed + slack) & (2 * entries > histograms.sum(axis=1))
+
+
+@np.errstate(all="ignore")
+def chi2_scale(
+    histograms: np.ndarray, edges: np.ndarray, ndf: int, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Return the factor from `low` to `high`, in steps of 1%, that best takes a χ² to each core."""
+    scale = np.ones(len(histograms))
+    for _ in range(2):
+        core = edges <= chdtri(ndf, 1e-3) * scale[:, None]
+        half = 0.5 * histograms.sum(axis=1, dtype=float, where=core)
+        scale = np.fmin(
+            np.fmax(value_at_rank(histograms, edges, half) / chdtri(ndf, 0.5), low), high
+        )
+    return np.exp(np.log(scale).round(2))
+
+
+def follows_scaled_chi2(
+    histograms: np.ndarray, edges: np.ndarray, ndf: int, scale: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """Like `follows_chi2` in the lowest 99%, but of `scale` times a χ², and within more `slack`."""
+    found = np.zeros(len(scale), bool)
+    for value in np.unique(scale):
+        rows = np.flatnonzero(scale == value)
+        found[rows] = follows_chi2(histograms[rows], edges / value, ndf, 0.99, slack=slack[rows])
+    return found
 
 
 def outlier_fraction(histograms: np.ndarray, edges: np.ndarray, ndf: int) -> np.ndarray:
@@ -60,7 +95,7 @@ def q2_cut(
 
 @np.errstate(all="ignore")
 def amplitude_dependence(
-    trend: np.ndarray, final: Filter, scale: np.ndarray
+    trend: np.ndarray, final: Filter, scale: np.ndarray, records: np.ndarray | float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
     """Test whether the samples, as straight lines in Ã, miss the origin in a way no fit absorbs.
 
@@ -72,18 +107,60 @@ def amplitude_dependence(
         The sums of `kernels.add_trend`.
     scale
         By how much each cell's Q² exceeds a χ².
+    records
+        How many records gave the pedestal, whose error is a miss too.
 
     Returns
     -------
     p_value, dependent
         `dependent` also requires that the effect adds 0.01 or more to the mean Q².
     """
-    count, a, a2, s, a_s = Trend.of(trend)
-    information = count - a**2 / a2
-    miss = apply(final.residual, s - a_s * (a / a2)[:, None])
-    chi2 = np.vecdot(miss, miss) / information / scale
+    count, (miss, information) = Trend.of(trend).used, _miss(trend, final)
+    chi2 = np.vecdot(miss, miss) / information / (scale + information / records)
     p_value = np.where(information > 1e-9 * count, chdtrc(final.ndf, chi2), np.nan)
-    return p_value, (p_value < FALSE_ALARM) & (chi2 > 0.01 * count)
+    return p_value, (p_value < FALSE_ALARM) & (chi2 > 0.01 * count / (1 + information / records))
+
+
+def _miss(trend: np.ndarray, final: Filter) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lines' residuals at Ã = 0 times their statistical weight, and that weight."""
+    count, a, a2, s, a_s = Trend.of(trend)
+    return apply(final.residual, s - a_s * (a / a2)[:, None]), count - a**2 / a2
+
+
+@np.errstate(all="ignore")
+def misses_by_offset(trend: np.ndarray, final: Filter) -> np.ndarray:
+    """Whether one offset of all samples explains 95% of what `amplitude_dependence` finds."""
+    miss, offset = _miss(trend, final)[0], final.residual.sum(axis=2)
+    explained = np.vecdot(miss, offset) ** 2 / np.vecdot(offset, offset)
+    return (explained > 0.95 * np.vecdot(miss, miss)) & (final.c is None)
+
+
+@np.errstate(all="ignore")
+def amplitudes_spread(trend: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Whether the amplitudes differ enough, beyond their `noise`, to show a dependence on them."""
+    count, a, a2, _, _ = Trend.of(trend)
+    mean = a / count
+    # A threshold close to the noise narrows what the noise adds, so it counts only above that.
+    variance = a2 / count - mean**2 - np.where(mean > 12 * noise, noise**2, 0)
+    return variance > (LEAST_SPREAD * mean) ** 2
+
+
+@np.errstate(all="ignore")
+def has_excess_noise(sums: Arrays, edges: np.ndarray, ndf: int, judged: np.ndarray) -> np.ndarray:
+    """Whether each cell has far more noise than its conditions state.
+
+    Even its best pulses must fit three times worse than the noise allows and than those of the
+    other `judged` cells. Pulses that differ from the shape do that too, so the excess must also
+    look like noise: it crosses the threshold on both sides, or it is a multiple of a χ² that does
+    not grow with the amplitude.
+    """
+    low, high = (quantile_of(sums["after"], edges, share) for share in (0.25, 0.6))
+    scale = low / chdtri(ndf, 0.75)
+    usual = max(np.quantile(scale[judged], 0.5, method="lower"), 1) if judged.any() else np.inf
+    counts, (power, error) = Counts.of(sums["counts"]), q2_growth(sums)
+    two_sided = abs(counts.negative - counts.selected) < 0.5 * counts.selected
+    narrow = high / chdtri(ndf, 0.4) < 1.6 * scale
+    return judged & (scale > 9 * usual) & narrow & (two_sided | (abs(power) + 2 * error < 0.6))
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,141 @@
+"""The last step of learning one fixed shape: bad cells, verdicts, the scale and the errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cells import Cells
+from ..ofc import Filter
+from ..settings import Settings
+from ..shape.solution import Shapes
+from ..status import Outcome, is_corrected, is_excluded
+from ..sums.cell_sums import Arrays
+from ..sums.columns import Counts
+from . import noise_run, scale, verdicts
+from .advice import Term, helpful_terms, spread_in_time
+from .bands import q2_growth
+from .judge import MANY_OUTLIERS, judge_q2, with_inverted_cells
+
+#: Returns drawn pulses (rows, places, N) of some cells, less the pedestal; NaN in free places.
+Drawn = Callable[[np.ndarray], np.ndarray]
+#: Drawn pulses are looked at in at most this many of the cells that fail.
+MOST_ADVISED = 4000
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """The fields of `Learned` that have the same names."""
+
+    outcome: np.ndarray
+    filter: Filter
+    verdicts: Arrays
+    columns: Arrays
+
+
+def conclude(
+    cells: Cells,
+    selecting: Filter,
+    shapes: Shapes,
+    final: Filter,
+    outcome: np.ndarray,
+    sums: Arrays,
+    settings: Settings,
+    drawn: Drawn | None = None,
+) -> Conclusion:
+    """Judge the cells, and make `shapes` those that are published.
+
+    Parameters
+    ----------
+    selecting, final
+        The filter of the `Estimator`, and that of `shapes` in the corrected cells.
+    sums
+        All sums, those of `verdict_steps` and of earlier runs included.
+    """
+    counts, was_corrected = Counts.of(sums["counts"]), is_corrected(outcome)
+    outcome = with_inverted_cells(outcome, sums)
+    judged = ~is_excluded(outcome) & (counts.selected >= max(settings.min_events, 20))
+    gaussian = np.isnan(noise_run.pileup_kurtosis(cells))
+    outcome[verdicts.has_excess_noise(sums, settings.fine_edges, final.ndf, judged & gaussian)] = (
+        Outcome.NOISY
+    )
+    judged &= ~is_excluded(outcome) & (final.problem == 0)
+    found = judge_q2(cells, sums, final.ndf, judged, settings, final)
+    found["spread_in_time"] = judged & spread_in_time(selecting, sums["moments"])
+    found["suggested_model"] = _advice(cells, final, sums, found, drawn)
+
+    corrected = is_corrected(outcome)
+    shapes.keep_input(~corrected, cells)
+    first = scale.FirstPrediction.of(cells, final if settings.flat else selecting)
+    columns = _with_noise_run_errors(cells, selecting, shapes, sums, settings)
+    if rescaled := bool(settings.lam or first.inherited.any()):
+        factor = _rescale(cells, first, shapes, final, corrected, settings)
+        if columns:
+            columns["psi_error_noise"] *= factor[:, None]
+    if rescaled or (was_corrected != corrected).any() or (outcome == Outcome.NO_FILTER).any():
+        final = cells.filter(shapes.shape, shapes.derivative)
+    columns |= scale.scale_columns(
+        cells, first, shapes.shape, shapes.psi_error, corrected, settings
+    )
+    return Conclusion(outcome, final, found, columns)
+
+
+def _advice(
+    cells: Cells, final: Filter, sums: Arrays, found: Arrays, drawn: Drawn | None
+) -> np.ndarray:
+    """Return the `Term`s that would help each cell in which the shape fails."""
+    bends = found["judged"] & found["amplitude_dependent"] & ~found["pedestal_off"]
+    terms = found["spread_in_time"] * Term.ARRIVAL + bends * Term.NONLINEAR
+    fails = ~found["chi2_restored"] | (found["q2_tail"] > MANY_OUTLIERS)
+    rows = np.flatnonzero(found["judged"] & fails & np.isnan(noise_run.pileup_kurtosis(cells)))
+    if drawn is None or not len(rows) or final.ndf < 2 - cells.fit.time:
+        return terms
+    rows, (power, error) = rows[:: len(rows) // MOST_ADVISED + 1], q2_growth(sums)
+    grows = ~(power < np.maximum(0.15, 2 * error))
+    for part in np.array_split(rows, len(rows) * cells.shape.shape[1] // 4000 + 1):
+        if len(part):
+            terms[part] |= helpful_terms(
+                cells[part], final[part], drawn(part), grows[part], bends[part]
+            )
+    return terms
+
+
+def _with_noise_run_errors(
+    cells: Cells, selecting: Filter, shapes: Shapes, sums: Arrays, settings: Settings
+) -> Arrays:
+    """Add the noise run's share to `shapes.psi_error`, and return the columns that state it."""
+    rows = np.flatnonzero(np.isfinite(noise_run.noise_records(cells) + shapes.psi_error[:, 0]))
+    if not len(rows):
+        return {}
+    error, of_scale = np.full(shapes.shape.shape, np.nan), np.full(len(cells), np.nan)
+    for part in np.array_split(rows, len(rows) * cells.shape.shape[1] // 100_000 + 1):
+        own = {name: sums[name][part] for name in ("moments", "trend", "bands")}
+        given = (cells[part], selecting[part], shapes.shape[part])
+        error[part] = np.nan_to_num(noise_run.shape_error(*given, own, settings), posinf=0)
+        if settings.flat:
+            given = (given[0], given[0].flat_filter(), given[2])
+        of_scale[part] = noise_run.scale_error(*given)
+    shapes.psi_error[rows] = np.hypot(shapes.psi_error[rows], error[rows])
+    return {"psi_error_noise": error, "amplitude_scale_error": of_scale}
+
+
+def _rescale(
+    cells: Cells,
+    first: scale.FirstPrediction,
+    shapes: Shapes,
+    final: Filter,
+    corrected: np.ndarray,
+    settings: Settings,
+) -> np.ndarray:
+    """Put the corrected shapes on the scale of the chain and of λ. Return the factor on each."""
+    columns, factor = scale.anchored(cells, first, final.columns, settings)
+    shapes.psi[corrected] += (columns[:, 0] - shapes.shape)[corrected]
+    step = scale.lambda_factor(cells, first, settings)[:, None]
+    derivative = -columns[:, 1] if cells.fit.time else shapes.derivative
+    shapes.shape[corrected] = (step * columns[:, 0])[corrected]
+    shapes.derivative[corrected] = (step * derivative)[corrected]
+    factor = np.where(corrected, factor * step[:, 0], 1)
+    shapes.psi_error *= factor[:, None]
+    return factor

@@ -1,0 +1,92 @@
+"""What the noise run leaves uncertain, having had only so many records."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..cells import Cells
+from ..ofc import Filter, apply
+from ..settings import Settings
+from ..sums.cell_sums import Arrays
+from ..sums.columns import Moments, Trend
+from .bands import mean_inverse_amplitude
+
+
+def carried(cells: Cells, name: str) -> np.ndarray:
+    """Return a number (n,) that the conditions carry; NaN where they have none."""
+    values = cells.carried.get(name)
+    return np.full(len(cells), np.nan) if values is None or values.ndim != 1 else values
+
+
+def noise_records(cells: Cells) -> np.ndarray:
+    """Return how many records the noise was measured from; infinity where that is not stated."""
+    records = carried(cells, "noise_records")
+    return np.where(records > 0, records, np.inf)
+
+
+def pileup_kurtosis(cells: Cells) -> np.ndarray:
+    """Return the variance of the random triggers' Q² over a χ²'s; NaN without pile-up."""
+    return carried(cells, "pileup_kurtosis")
+
+
+def q2_scale_range(records: np.ndarray, ndf: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return by how little and how much a covariance from so many records may scale Q².
+
+    The inverse of a sample covariance is too large by (n − 1)/(n − ndf − 2) on average, and the
+    mean Q² under it scatters by √(2/(n·ndf)), of which five are allowed.
+    """
+    left = np.maximum(records - ndf - 2, 1)
+    scatter = np.exp(5 * np.sqrt(2 / (left * ndf)))
+    return 1 / scatter, np.minimum((1 + (ndf + 1) / left) * scatter, 4)
+
+
+@np.errstate(all="ignore")
+def shape_error(
+    cells: Cells, selecting: Filter, shape: np.ndarray, sums: Arrays, settings: Settings
+) -> np.ndarray:
+    """Return the error (n, N) that the noise run's own errors give to learned shapes.
+
+    A baseline that is off by δ moves each pseudo-residual by P·δ/Ã, where P takes out what is
+    fitted. δ is flat, with the error of the pedestal; where the whole mean record is subtracted it
+    has the covariance C/n. An error of C itself enters through the bias that `Estimator` takes off.
+    """
+    moments, trend, records = (
+        Moments.of(sums["moments"]),
+        Trend.of(sums["trend"]),
+        noise_records(cells),
+    )
+    inverse = trend.a / trend.a2
+    if settings.estimator == "mean":
+        inverse = mean_inverse_amplitude(sums["bands"]) / selecting.amplitude_noise
+    inverse = np.where(np.isfinite(inverse), inverse, np.sqrt(moments.z2 / moments.w2))
+
+    kept = [k for k in range(selecting.weights.shape[1]) if k != 1 or selecting.b is None]
+    kept += [1] * (settings.keep_time and selecting.b is not None)
+    weights, columns = selecting.weights[:, kept], selecting.columns[:, kept]
+    columns[:, 0] = shape
+    if settings.flat and selecting.c is None:  # The shape is on the flat filter's scale.
+        flat = cells.flat_filter().a
+        weights[:, 0] = np.where(
+            np.isclose(np.vecdot(flat, shape), 1)[:, None], flat, weights[:, 0]
+        )
+    offset = 1 - np.einsum("nk,nki->ni", weights.sum(axis=2), columns)
+    variance = offset**2 * cells.covariance.mean(axis=(1, 2))[:, None]
+
+    with_fitted = weights @ cells.covariance
+    between = np.einsum("nki,nli->nkl", with_fitted, weights)
+    free = np.einsum("nii->ni", cells.covariance) + np.einsum(
+        "nki,nki->ni", columns, between @ columns - 2 * with_fitted
+    )
+    variance = np.where(np.isfinite(pileup_kurtosis(cells))[:, None], free, variance)
+    bias = free * (between[:, 0, 0] * (moments.dz / moments.w) ** 2)[:, None]
+    return np.sqrt(abs(variance * inverse[:, None] ** 2 + bias) / records[:, None])
+
+
+@np.errstate(all="ignore")
+def scale_error(cells: Cells, predicted: Filter, shape: np.ndarray) -> np.ndarray:
+    """Return by what fraction the amplitude scale would differ after another such noise run.
+
+    The predicted filter a sets the scale, and an error δa of it misreads the shape by δa·Ψ.
+    """
+    misfit = np.linalg.norm(apply(predicted.residual, shape), axis=1) / predicted.amplitude(shape)
+    return abs(misfit) * predicted.amplitude_noise / np.sqrt(noise_records(cells))
