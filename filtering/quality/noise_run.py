@@ -50,15 +50,14 @@ def shape_error(
     fitted. δ is flat, with the error of the pedestal; where the whole mean record is subtracted it
     has the covariance C/n. An error of C itself enters through the bias that `Estimator` takes off.
     """
-    moments, trend, records = (
-        Moments.of(sums["moments"]),
-        Trend.of(sums["trend"]),
-        noise_records(cells),
-    )
-    inverse = trend.a / trend.a2
-    if settings.estimator == "mean":
-        inverse = mean_inverse_amplitude(sums["bands"]) / selecting.amplitude_noise
-    inverse = np.where(np.isfinite(inverse), inverse, np.sqrt(moments.z2 / moments.w2))
+    moments, records = Moments.of(sums["moments"]), noise_records(cells)
+    inverse = np.sqrt(moments.z2 / moments.w2)  # The weighted mean of 1/Ã, roughly.
+    if settings.estimator == "mean" and "bands" in sums:
+        better = mean_inverse_amplitude(sums["bands"]) / selecting.amplitude_noise
+        inverse = np.where(np.isfinite(better), better, inverse)
+    elif "trend" in sums:
+        trend = Trend.of(sums["trend"])
+        inverse = np.where(trend.used > 0, trend.a / trend.a2, inverse)
 
     kept = [k for k in range(selecting.weights.shape[1]) if k != 1 or selecting.b is None]
     kept += [1] * (settings.keep_time and selecting.b is not None)
