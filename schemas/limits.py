@@ -3,6 +3,8 @@
 #: Samples in a record once ``--samples`` is applied.
 MIN_SAMPLES = 3
 MAX_SAMPLES = 64
+#: The same for records that a front end reduces to MAX_SAMPLES values or fewer.
+MAX_WHOLE_SAMPLES = 16_384
 #: Samples in a record as it is stored.
 MAX_RECORD_LENGTH = 1 << 20
 #: Distinct (cell_id, gain, phase) keys, and so rows of conditions.

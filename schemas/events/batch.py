@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 #: Why a row cannot be used. `EventBatch.fault` holds 1 + the index of the cause.
 FAULTS = ("null_samples", "not_finite", "wrong_length")
+
+
+class Reduction(Protocol):
+    """Turns records of `n_in` samples into `n_samples` values. It must be picklable."""
+
+    @property
+    def n_in(self) -> int: ...
+
+    @property
+    def n_samples(self) -> int: ...
+
+    def __call__(self, batch: EventBatch, /) -> EventBatch: ...
 
 
 @dataclass(frozen=True)
@@ -21,11 +34,16 @@ class ReadOptions:
     columns
         Pairs of (ofcal's name, the file's name).
     n_samples
-        The length of a record once `samples` is applied. None takes it from the data.
+        The length of a record once `samples` and `front_end` are applied. None
+        takes it from the data.
     extras
         Which of ``run``, ``event_id`` and ``timestamp`` to read where a file has them.
     record_length
         The length of a record as stored; any other is ``wrong_length``. `plan` sets it.
+    front_end
+        What is applied to each batch as it is read, after `samples`.
+    whole
+        Whether records may be longer than the fit allows, for a look at them as they are.
     """
 
     samples: tuple[int | None, int | None, int | None] | None = None
@@ -33,6 +51,8 @@ class ReadOptions:
     n_samples: int | None = None
     extras: tuple[str, ...] = ()
     record_length: int | None = None
+    front_end: Reduction | None = None
+    whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +73,8 @@ class EventBatch:
     extras
         The columns asked for in `ReadOptions.extras` that the file has, as Arrow arrays of
         length n. ``timestamp`` is ``timestamp[ns, UTC]``.
+    shift
+        By how many whole samples a front end has moved each record, int32 of shape (n,).
     """
 
     cell: np.ndarray
@@ -61,6 +83,7 @@ class EventBatch:
     fault: np.ndarray | None = None
     no_key: int = 0
     extras: dict | None = None
+    shift: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -73,4 +96,5 @@ class EventBatch:
             self.samples.take(rows, axis=0),
             None if self.fault is None else self.fault.take(rows),
             extras=self.extras and {name: col.take(rows) for name, col in self.extras.items()},
+            shift=None if self.shift is None else self.shift.take(rows),
         )

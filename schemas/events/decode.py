@@ -9,14 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from ..limits import MAX_EVENT_VALUES, MAX_RECORD_LENGTH, MAX_SAMPLES, MIN_SAMPLES
 from ..parsing import arrow, key_columns
 from ..parsing.arrow import BadValueError, Lists, any_in_row, either, is_list, is_text, nulls, view
 from ..parsing.numbers import numeric
-from ..parsing.selection import format_samples, selected
+from ..parsing.selection import selected
 from .batch import FAULTS, EventBatch, ReadOptions
 from .layout import Layout
-from .run_and_time import read_extras
+from .run_and_time import converted_extras
 
 NULL_SAMPLES, NOT_FINITE, WRONG_LENGTH = (1 + FAULTS.index(name) for name in FAULTS)
 #: Stored samples in one batch: 262,144 rows of 5, or 1,280 rows of 1,024.
@@ -26,36 +25,6 @@ BATCH_VALUES = 5 << 18
 def batch_rows(values_per_row: float) -> int:
     """Return how many stored rows make one batch."""
     return max(1, int(BATCH_VALUES / max(values_per_row, 5)))
-
-
-def check_record_length(length: float, *, nested: bool = False) -> None:
-    """Refuse records that are too long; or, if `nested`, rows of records that are."""
-    if length > (limit := MAX_EVENT_VALUES if nested else MAX_RECORD_LENGTH):
-        raise InputError(
-            f"its rows have {length:,.0f} samples, past the limit of {limit:,}. Write one row for "
-            "each pulse of each cell."
-        )
-
-
-def samples_kept(length: int, options: ReadOptions) -> int:
-    """Return N for records of this length, checked against the limits and `options.n_samples`."""
-    check_record_length(length)
-    n, expected = len(selected(options.samples, length)), options.n_samples
-    found = f"the records have {length} samples"
-    if options.samples:
-        found += f", of which --samples {format_samples(options.samples)} keeps {n}"
-    if expected is not None and n != expected:
-        example = f"0:{min(expected, length)}"
-        raise InputError(
-            f"{found}, but the conditions are for {expected}. Choose the samples that go "
-            f"together with --samples START:STOP, such as --samples {example}."
-        )
-    if not MIN_SAMPLES <= n <= MAX_SAMPLES:
-        raise InputError(
-            f"{found}, but ofcal needs {MIN_SAMPLES} to {MAX_SAMPLES}. Choose those that cover "
-            "the pulse with --samples START:STOP[:STEP]."
-        )
-    return n
 
 
 def record_lengths(data: pa.RecordBatch, layout: Layout) -> Counter[int]:
@@ -99,7 +68,7 @@ def decode(data: pa.RecordBatch, layout: Layout, options: ReadOptions) -> EventB
         samples[fault != 0] = 0
 
     cell, gain_phase, no_key = _keys(scalars, fault)
-    extras = read_extras(scalars) if options.extras else None
+    extras = converted_extras(scalars) if options.extras else None
     batch = EventBatch(cell, gain_phase, samples, fault, 0, extras)
     if no_key is None or not no_key.any():
         return batch

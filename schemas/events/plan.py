@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 
 import pyarrow as pa
 
 from ..errors import BadFileError, InputError
-from ..limits import MIN_SAMPLES
 from ..parsing.blame import blame
 from ..parsing.names import listing
-from ..parsing.selection import parse_columns, parse_samples, selected  # noqa: F401
+from ..parsing.selection import parse_columns, parse_samples  # noqa: F401
 from ..storage.listing import EventFile
 from ..storage.urls import is_local, open_file, redact
 from .batch import EventBatch, ReadOptions
-from .decode import batch_rows, decode_at, record_lengths, samples_kept
+from .decode import batch_rows, decode_at, record_lengths
 from .layout import Layout, layout_of
+from .lengths import chosen_length, commonest_length, with_lengths
 from .sources import FilePlan, FileRange, event_source, sniff
 
 
@@ -42,6 +43,8 @@ class Plan:
         The path of each file passed over, with the reason.
     warnings
         What the user should hear of.
+    period
+        The time between the samples that are kept, in nanoseconds, if the files give one.
     """
 
     pieces: list[FileRange]
@@ -50,6 +53,12 @@ class Plan:
     extras: tuple[str, ...]
     skipped: dict[str, str]
     warnings: list[str]
+    period: float | None = None
+
+    @property
+    def formats(self) -> tuple[str, ...]:
+        """The names of the files' formats, each once."""
+        return tuple(dict.fromkeys(piece.format for piece in self.pieces))
 
 
 def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bool = False) -> Plan:
@@ -81,7 +90,7 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
 
     pieces = plan_file(files[0], options) if files else []
     # Knowing what length to expect spares the other files a look at their records.
-    usual = _common(plans[pieces[0].path].lengths) if pieces else None
+    usual = chosen_length(plans[pieces[0].path].lengths, options) if pieces else None
     expecting = replace(options, record_length=options.record_length or usual)
     # With a remote store the time goes in waiting for it.
     with ThreadPoolExecutor(1 if all(is_local(file.path) for file in files) else 16) as pool:
@@ -101,7 +110,7 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
     for ours, theirs in options.columns:
         if theirs and ours not in mapped and ours in ("samples", "gain", "phase", *extras):
             warnings.append(f"--column {ours}={theirs}: the event files have no column {theirs}.")
-    return Plan(pieces, options, key_columns, extras, skipped, warnings)
+    return Plan(pieces, options, key_columns, extras, skipped, warnings, _period(plans, options))
 
 
 def _some(paths: list[str]) -> str:
@@ -136,43 +145,46 @@ def _shared_extras(
     return tuple(shared)
 
 
-def _common(lengths: Counter[int]) -> int | None:
-    return max(lengths, key=lambda length: (lengths[length], length), default=None)
+def _period(plans: dict[str, FilePlan], options: ReadOptions) -> float | None:
+    known = {path: found.period for path, found in plans.items() if found.period}
+    if not known:
+        return None
+    fast, slow = min(known, key=known.__getitem__), max(known, key=known.__getitem__)
+    if known[slow] > 1.001 * known[fast]:
+        raise InputError(
+            f"{fast} has a sample every {known[fast]:g} ns, but {slow} every {known[slow]:g} ns. "
+            "One shape cannot describe both. Run such files apart."
+        )
+    return known[fast] * ((options.samples and options.samples[2]) or 1)
 
 
 def _with_lengths(
     plans: dict[str, FilePlan], options: ReadOptions, warnings: list[str]
 ) -> ReadOptions:
-    usual = {path: _common(found.lengths) for path, found in plans.items()}
-    common = _common(sum((found.lengths for found in plans.values()), Counter()))
+    length = chosen_length(sum((found.lengths for found in plans.values()), Counter()), options)
     try:
-        options = _settle(common, options)
+        options = with_lengths(length, options)
     except InputError as error:
-        path = next(path for path, length in usual.items() if length == common or common is None)
+        path = next(path for path, found in plans.items() if not length or length in found.lengths)
         raise InputError(f"{path}: {error}") from None
+    usual = {path: commonest_length(found.lengths) for path, found in plans.items()}
     for length in sorted({n for n in usual.values() if n and n != options.record_length}):
         paths = [path for path in usual if usual[path] == length]
+        mixed = any(options.record_length in plans[path].lengths for path in paths)
         warnings.append(
-            f"{_some(paths)}: the records have {length} samples where the others have "
-            f"{options.record_length}, so they are left out as wrong_length. Run such files apart."
+            f"{_some(paths)}: {'most' if mixed else 'the'} records have {length} samples where "
+            f"the others have {options.record_length}, so they are left out as wrong_length."
+            + ("" if mixed else " Run such files apart.")
         )
     return options
 
 
-def _settle(common: int | None, options: ReadOptions) -> ReadOptions:
-    """Set both lengths, given the most common one in the data (None if all records are empty)."""
-    if common is not None:
-        samples_kept(common, options)
-    length = options.record_length or common
-    if length is None:
-        if options.n_samples is None:
-            raise InputError("every record is null or empty. Check the column of samples.")
-        # No row is usable, so any length that gives N samples will do.
-        fits = (n for n in range(MIN_SAMPLES, 1 << 20))
-        length = next(
-            (n for n in fits if len(selected(options.samples, n)) == options.n_samples), 0
-        )
-    return replace(options, n_samples=samples_kept(length, options), record_length=length)
+@contextmanager
+def _opened(piece: FileRange) -> Iterator[pa.NativeFile]:
+    with blame(piece.path), open_file(piece.path) as source:
+        if piece.size not in (-1, source.size()):
+            raise InputError("it has changed since the job began. Run again once it is complete.")
+        yield source
 
 
 def read_range(piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
@@ -180,17 +192,29 @@ def read_range(piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
 
     `options` is `Plan.options`. Damage raises `BadFileError`, possibly after some batches.
     """
-    with blame(piece.path), open_file(piece.path) as source:
-        if piece.size not in (-1, source.size()):
-            raise InputError("it has changed since the job began. Run again once it is complete.")
-        yield from event_source(piece.format).read(source, piece, options)
+    with _opened(piece) as source:
+        for batch in event_source(piece.format).read(source, piece, options):
+            yield options.front_end(batch) if options.front_end else batch
+
+
+def read_extras(piece: FileRange, options: ReadOptions) -> Iterator[Mapping[str, pa.Array]]:
+    """Yield `options.extras` alone, without the samples where the format allows it.
+
+    Rows without a key may be among them, and a row that is a whole event may stand once.
+    """
+    with _opened(piece) as source:
+        reader = event_source(piece.format)
+        if quickly := getattr(reader, "read_extras", None):
+            yield from quickly(source, piece, options)
+        else:
+            yield from (batch.extras or {} for batch in reader.read(source, piece, options))
 
 
 def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterator[EventBatch]:
     """Yield the events in Arrow data that has the columns of an event file.
 
     Set `options.n_samples`, and with `options.samples` also `options.record_length`, so that
-    every batch of a stream is held to the same length. Otherwise it is this data's common one.
+    every batch of a stream is held to the same length. Otherwise it is chosen from this data.
     """
     if not data.num_rows:
         return
@@ -200,17 +224,18 @@ def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterato
             raise InputError(layout.unitless)
         batches = list(filter(len, data.to_batches() if isinstance(data, pa.Table) else [data]))
         if options.record_length is None:
-            if options.n_samples and not options.samples and layout.fixed_length is None:
-                common = options.n_samples
-            else:
-                common = _common(sum((record_lengths(b, layout) for b in batches), Counter()))
-            options = _settle(common, options)
+            lengths: Counter[int] = Counter()
+            # Where the options settle the length, a batch without such records is no mistake.
+            if options.samples or not options.n_samples or layout.fixed_length is not None:
+                lengths = sum((record_lengths(batch, layout) for batch in batches), lengths)
+            options = with_lengths(chosen_length(lengths, options), options)
         row = 0
         for batch in batches:
             each = batch.nbytes / 2 / len(batch) if layout.nested else options.record_length
             step = batch_rows(each or 1)
             for start in range(0, len(batch), step):
-                yield decode_at(row + start, batch.slice(start, step), layout, options)
+                events = decode_at(row + start, batch.slice(start, step), layout, options)
+                yield options.front_end(events) if options.front_end else events
             row += len(batch)
     except InputError as error:
         raise InputError(f"Arrow events: {error}") from None

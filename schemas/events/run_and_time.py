@@ -14,11 +14,12 @@ from ..parsing.key_columns import whole_numbers
 from ..parsing.names import TIME_UNITS
 from ..parsing.numbers import numeric
 
+EXTRAS = ("run", "event_id", "timestamp", *TIME_UNITS)
 UTC = pa.timestamp("ns", "UTC")
 _OUT_OF_RANGE = "a timestamp lies outside the years 1678 to 2261. Check its unit."
 
 
-def read_extras(scalars: dict[str, pa.Array]) -> dict[str, pa.Array]:
+def converted_extras(scalars: dict[str, pa.Array]) -> dict[str, pa.Array]:
     """Return ``run`` and ``event_id`` as int64 and ``timestamp`` in nanoseconds, UTC.
 
     Numbers of 2⁶³ or more come as uint64.

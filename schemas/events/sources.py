@@ -60,11 +60,25 @@ class FileRange:
 
 @dataclass(frozen=True)
 class FilePlan:
-    """A file's columns, the (start, stop, rows) of each piece, and its records by their length."""
+    """What planning learns about a file.
+
+    Attributes
+    ----------
+    ranges
+        The (start, stop, rows) of each piece; see `FileRange`.
+    lengths
+        About how many records have each length.
+    period
+        The time between samples in nanoseconds, if the file gives it.
+    warnings
+        What the user should hear about this file.
+    """
 
     layout: Layout | None = None
     ranges: list[tuple[int, int, int]] = field(default_factory=list)
     lengths: Counter[int] = field(default_factory=Counter)
+    period: float | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 class EventSource(Protocol):

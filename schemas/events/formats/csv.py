@@ -22,10 +22,13 @@ from ...storage.urls import open_file
 from ..batch import EventBatch, ReadOptions
 from ..decode import decode, record_lengths
 from ..layout import Layout, layout_of
+from ..lengths import only_short_records
 from ..sources import FilePlan, FileRange
 
 PIECE_BYTES = 32 << 20
 _HEAD_BYTES = 1 << 18
+#: How many MiB planning reads in search of a record that is long enough.
+_MOST_BLOCKS = 64
 
 
 @dataclass(frozen=True)
@@ -152,10 +155,15 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     if file is None:
         return FilePlan()
     size, text = source.size(), file.text
-    block = next(blocks(text.chunks(size=1 << 20), file.header, file.header.lines))
-    with _at_line(block):
-        counts = record_lengths(file.batch(block), file.layout)
-    total = rows = len(block)
+    counts, rows = Counter[int](), 0
+    chunks = text.chunks(size=1 << 20)
+    for block in itertools.islice(blocks(chunks, file.header, file.header.lines), _MOST_BLOCKS):
+        with _at_line(block):
+            counts += record_lengths(file.batch(block), file.layout)
+        rows += len(block)
+        if len(file.samples) > 1 or not only_short_records(counts, options):
+            break
+    total = rows
     lines = file.head[file.header.lines :]
     if size > 1 << 20 or text.compression:
         each = (sum(map(len, lines)) + len(lines)) / max(len(lines), 1) or 1

@@ -12,11 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...errors import InputError
-from ...parsing.arrow import is_text
+from ...parsing.arrow import Lists, is_list, is_text
 from ...parsing.names import simple
 from ..batch import EventBatch, ReadOptions
-from ..decode import batch_rows, check_record_length, decode_at, record_lengths
+from ..decode import batch_rows, decode_at, record_lengths
 from ..layout import Layout, layout_of
+from ..lengths import check_record_length, only_short_records
+from ..run_and_time import EXTRAS, converted_extras
 from ..sources import FilePlan, FileRange, cut
 
 #: The most samples that planning decodes from one file to find the common record length.
@@ -126,6 +128,8 @@ def _lengths(
         # The footer's mean length shows whether the rows so far are typical of the file.
         common = max(counts, key=counts.__getitem__, default=0)
         typical = abs(common - mean) < 0.25 if direct else counts.total() > 100_000
+        if only_short_records(counts, options) and common != mean:
+            typical = False
         if typical or scanned * mean > _SCAN_VALUES:
             break
     return Counter({length: count * rows // scanned for length, count in counts.items()})
@@ -145,4 +149,20 @@ def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Itera
         raise InputError(
             f"it is damaged: from row {first + 1} on, {row - first:,} rows are there of the "
             f"{expected:,} that its footer lists. Copy or write it again."
+        )
+
+
+def read_extras(
+    source: pa.NativeFile, piece: FileRange, options: ReadOptions
+) -> Iterator[dict[str, pa.Array]]:
+    """Read the run or the time without the samples."""
+    file = open_parquet(source)
+    layout = layout_of(file.schema_arrow, options, piece.path)
+    paths = {name: path for name, path in layout.scalars.items() if name in EXTRAS}
+    # With no column at all, as when a folder gives the run, Arrow still counts the rows.
+    columns = leaves(file, [path[0] for path in paths.values()])
+    for data in file.reader.iter_batches(1 << 18, range(piece.start, piece.stop), columns, False):
+        arrays = {name: layout.column(data, path) for name, path in paths.items()}
+        yield converted_extras(
+            {name: Lists.of(a).values if is_list(a.type) else a for name, a in arrays.items()}
         )

@@ -13,8 +13,9 @@ from ...errors import InputError
 from ...parsing.arrow import Lists, is_list
 from ...parsing.names import TIME_UNITS, Names, listing
 from ..batch import EventBatch, ReadOptions
-from ..decode import batch_rows, check_record_length, decode_at, record_lengths
+from ..decode import batch_rows, decode_at, record_lengths
 from ..layout import Layout, layout_of
+from ..lengths import check_record_length, only_short_records
 from ..sources import FilePlan, FileRange, cut
 
 if TYPE_CHECKING:
@@ -70,21 +71,25 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
         return FilePlan()
     data = _columns(tree, options, 0, min(tree.entries, 16))
     layout = layout_of(data.schema, options, path)
-    edges, looks = tree.edges(layout.samples[0][0]), [data]
-    if layout.fixed_length is None:  # Look at the start, the middle and the end.
-        step = max(batch_rows(_values_per_row(data, layout)) // 16, 1)
-        starts = sorted({max(tree.entries - step, 0) * i // 2 for i in range(3)})
-        looks = [_columns(tree, options, at, min(at + step, tree.entries)) for at in starts]
-    looked = sum(map(len, looks))
-    each = sum(_values_per_row(data, layout) * len(data) for data in looks) / looked
-    counts = sum((record_lengths(data, layout) for data in looks), Counter())
+    edges, counts, looked, values = tree.edges(layout.samples[0][0]), Counter[int](), 0, 0.0
+    step = max(batch_rows(_values_per_row(data, layout)) // 16, 1)
+    last = max(tree.entries - step, 0)
+    # The start, the middle and the end; and then the rest, while no record is long enough.
+    for i, start in enumerate(dict.fromkeys([0, last // 2, last, *range(step, last, step)[:200]])):
+        if layout.fixed_length is None:
+            data = _columns(tree, options, start, min(start + step, tree.entries))
+        counts += record_lengths(data, layout)
+        looked, values = looked + len(data), values + _values_per_row(data, layout) * len(data)
+        if layout.fixed_length is not None or (i > 1 and not only_short_records(counts, options)):
+            break
+    each = values / looked
     if layout.fixed_length and layout.nested:
         counts = Counter({layout.fixed_length: int(each * looked) // layout.fixed_length})
     cells = max(counts.total() / looked, 1) if layout.nested else 1
 
     # A basket is decompressed whole, so pieces end where baskets do.
     pieces = [(edges[a], edges[b]) for a, b in cut((np.diff(edges) * each).tolist())]
-    lengths = Counter({n: count * tree.entries // looked for n, count in counts.items()})
+    lengths = Counter({n: max(count * tree.entries // looked, 1) for n, count in counts.items()})
     return FilePlan(layout, [(a, b, int((b - a) * cells)) for a, b in pieces], lengths)
 
 
