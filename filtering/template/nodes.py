@@ -1,0 +1,125 @@
+"""A cell's whitened curves at evenly spaced arrival times, the *nodes*, for `event_kernel`.
+
+Between the nodes, each whitened sample is a uniform cubic B-spline in τ. That is exact where
+knots and samples lie on one lattice with the nodes, and correct to fourth order elsewhere. An
+event then needs neither knots nor whitening of the model, only a few products of vectors. These
+are held in blocks of eight numbers, so that one compilation serves every record length.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiled.jit import compiled
+from ..compiled.simd import add_to, load, store, total
+from .spline import Weights, basis
+
+BLOCK = (0,) * 8
+MOST_INTERVALS = 512
+#: Row c·ROOM + j of a table belongs to curve c at node j.
+ROOM = MOST_INTERVALS + 4
+
+
+class Nodes(NamedTuple):
+    """The work space of one cell at a time.
+
+    Attributes
+    ----------
+    white
+        Row i is what sample i adds to a whitened record.
+    table, level
+        The whitened curves, and what a fit of the pedestal would find in them.
+    starts, weights
+        For each node and sample, the first of the four coefficients that matter, and by how much.
+    """
+
+    white: np.ndarray
+    table: np.ndarray
+    level: np.ndarray
+    starts: np.ndarray
+    weights: np.ndarray
+
+
+@compiled
+def dot(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
+    products = load(a, i, 0, BLOCK) * load(b, j, 0, BLOCK)
+    for at in range(8, a.shape[1], 8):
+        products = products + load(a, i, at, BLOCK) * load(b, j, at, BLOCK)
+    return total(products)
+
+
+@compiled
+def add(out: np.ndarray, i: int, factor: float, table: np.ndarray, j: int) -> None:
+    for at in range(0, out.shape[1], 8):
+        add_to(out, i, at, factor * load(table, j, at, BLOCK))
+
+
+@compiled
+def clear(out: np.ndarray, i: int) -> None:
+    for at in range(out.shape[1]):
+        out[i, at] = 0.0
+
+
+@compiled
+def blend(out: np.ndarray, i: int, table: np.ndarray, j: int, w: Weights) -> None:
+    """Set a row to the weighted sum of the rows j to j + 3 of a table."""
+    for at in range(0, out.shape[1], 8):
+        near = w[0] * load(table, j, at, BLOCK) + w[1] * load(table, j + 1, at, BLOCK)
+        far = w[2] * load(table, j + 2, at, BLOCK) + w[3] * load(table, j + 3, at, BLOCK)
+        store(out, i, at, near + far)
+
+
+@compiled
+def uniform_weights(f: float, per_step: float) -> tuple[Weights, Weights]:
+    """Return the weights of four nodes at the fraction f of an interval, and their slopes by τ."""
+    g, half = 1 - f, per_step / 2
+    w0, w1, w3 = g * g * g / 6, 2 / 3 - f * f * (1 - f / 2), f * f * f / 6
+    slopes = -g * g * half, f * (3 * f - 4) * half, g * (4 - 3 * g) * half, f * f * half
+    return (w0, w1, 1 - w0 - w1 - w3, w3), slopes
+
+
+@compiled
+def build(
+    nodes: Nodes,
+    j: int,
+    tau: float,
+    step: float,
+    row: int,
+    count: int,
+    used: int,
+    vectors: np.ndarray,
+    knots: np.ndarray,
+    curves: np.ndarray,
+) -> None:
+    """Fill in the node j, which lies at `tau`, for a cell's first `used` curves."""
+    white, table, level, starts, weights = nodes
+    for c in range(used):
+        clear(table, c * ROOM + j)
+        level[c * ROOM + j] = 0.0
+    at = np.int64(0)
+    for i in range(len(white)):
+        at, w = basis(knots, row, count, vectors[row, 0, i] - tau, at, (1.0, 0.0, -step * step / 6))
+        starts[j, i] = at
+        for q in range(4):
+            weights[j, i, q] = w[q]
+        for c in range(used):
+            value = 0.0
+            for q in range(4):
+                value += w[q] * curves[row, c, np.uint64(at + q)]
+            add(table, c * ROOM + j, value, white, i)
+            level[c * ROOM + j] += value * vectors[row, 2, i]
+
+
+@compiled
+def pull_back(
+    nodes: Nodes, j: int, used: int, pull: np.ndarray, gradient: np.ndarray, slot: int
+) -> None:
+    """Turn a gradient by the rows of node j into one by the coefficients: `build`, transposed."""
+    white, _, _, starts, weights = nodes
+    for c in range(used):
+        for i in range(len(white)):
+            value = dot(white, i, pull, c * ROOM + j)
+            for q in range(4):
+                gradient[slot, c, np.uint64(starts[j, i] + q)] += value * weights[j, i, q]
