@@ -60,7 +60,7 @@ demo)
     ;;
 test)
     set_up test
-    exec pytest "$@"
+    exec pytest --numprocesses auto --maxprocesses 4 "$@"
     ;;
 lint)
     set_up lint
