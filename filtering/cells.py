@@ -10,6 +10,7 @@ import numpy as np
 
 from .fit import Fit
 from .ofc import Filter, noise_level, noise_within_record, optimal_filter
+from .settings import Settings
 
 #: The baseline wanders if σ is this many times the noise within a record.
 WANDERING = 3
@@ -78,10 +79,30 @@ class Cells:
 
     @property
     def threshold_unit(self) -> np.ndarray:
-        """The σ of the threshold. A baseline that wanders is no noise to a fit of the pedestal."""
-        if not self.fit.pedestal:
-            return self.sigma
-        return np.minimum(self.sigma, WANDERING * noise_within_record(self.covariance))
+        """The σ of the threshold.
+
+        It is the noise of one sample, unless that says little of how well a pulse stands out: a
+        baseline that wanders is no noise to a fit of the pedestal, a filter suppresses most of
+        the pile-up, and the conditions of recorded pulses state their matched filter's noise.
+        """
+        unit = self.sigma
+        if self.fit.pedestal:
+            unit = np.minimum(unit, WANDERING * noise_within_record(self.covariance))
+        kurtosis = self.carried.get("pileup_kurtosis")
+        if kurtosis is not None and (piled := np.isfinite(kurtosis)).any():
+            unit = np.where(piled, np.fmin(unit, self.filter().amplitude_noise), unit)
+        stated = self.carried.get("threshold_unit")
+        return unit if stated is None else np.where(stated > 0, stated, unit)
+
+    def rails(self, settings: Settings) -> float | np.ndarray | None:
+        """Return the level at which samples saturate: each cell's own, or else the option's."""
+        own = self.carried.get("record_saturation")
+        if own is None:
+            return settings.saturation
+        if (mirror := self.carried.get("record_mirror")) is not None:
+            own = np.where(np.isnan(mirror), own, 2 * mirror - own)
+        other = settings.sign * np.inf if settings.saturation is None else settings.saturation
+        return np.where(np.isnan(own), other, own)
 
     def filter(
         self, shape: np.ndarray | None = None, derivative: np.ndarray | None = None
