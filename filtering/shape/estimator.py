@@ -9,7 +9,8 @@ With x = Ã·y, extended by t = Ã·τ as component N, an event's weight w and z
     moments  Σ [1, w, w², z², dz/dÃ, z·x, z·w·x, z²·x²]
     jitter   Σ [ω, t·dω/dÃ, z·t, ω·t·x]        with ω = z/Ã
 
-`kernels.add_moments` adds these up, and `sums.columns` names them.
+`compiled.kernels.add_moments` adds these up, and `sums.columns` names them. `Estimator.correction`
+turns them into Ψ.
 """
 
 from __future__ import annotations
@@ -43,8 +44,6 @@ class Correction:
         The mean time of the pulses under the prediction.
     weight
         ΣÃ² of as many noise-limited events as would give this precision.
-    concentration
-        Σw²/(Σw)²: 1/n for equal weights, and 1 when one event has them all.
     usable
         Whether there were pulses, and not mostly noise, among the events.
     """
@@ -54,7 +53,6 @@ class Correction:
     time_offset: np.ndarray
     time_offset_error: np.ndarray
     weight: np.ndarray
-    concentration: np.ndarray
     usable: np.ndarray
 
 
@@ -86,6 +84,18 @@ class Estimator:
             model[:, 1, -1] = -1
         return model
 
+    def residuals(self, samples: np.ndarray) -> np.ndarray:
+        """Return x, (n, N + 1), of one record (n, N) for each cell."""
+        fitted = np.einsum("nk,nki->ni", apply(self.filter.weights, samples), self._model())
+        return np.pad(samples, ((0, 0), (0, 1))) - fitted
+
+    def mean_pulse(self, correction: Correction) -> np.ndarray:
+        """Return g + Ψ at the mean time of the pulses, even where Ψ leaves that time out."""
+        shape, derivative = self.shape + correction.psi, self.derivative
+        if derivative is None or not self.keep_time:
+            return shape
+        return shape - correction.time_offset[:, None] * derivative
+
     def table(self, largest_weight: np.ndarray | float = np.inf) -> np.ndarray:
         """Pack the table of `SumMoments`."""
         limits = np.stack(np.broadcast_arrays(self.threshold**2, largest_weight), axis=1)
@@ -116,7 +126,7 @@ class Estimator:
         signal = w - slope * with_fitted[:, 0, :1]
         psi = (zx - slope * with_amplitude) / signal
 
-        concentration = w2 / w**2
+        concentration = w2 / w**2  # 1/n for equal weights, and 1 when one event has them all.
         scatter = np.maximum(z2x2 - 2 * psi * zwx + psi**2 * w2, 0) / (1 - concentration)
         # A few heavy events measure their own scatter badly, so the noise model stands in
         # unless the scatter contradicts it.
@@ -138,7 +148,6 @@ class Estimator:
             psi[:, -1],
             error[:, -1],
             weight,
-            concentration[:, 0],
             usable,
         )
 

@@ -6,11 +6,14 @@ import numpy as np
 
 from ..cells import Cells
 from ..compiled import kernels
+from ..pileup.learning import less_mean_record
 from ..settings import Settings
 from ..status import is_excluded
+from ..sums.cell_sums import Arrays, in_blocks
+from ..sums.drawn import drawn_pulses
 from ..sums.request import SumRequest, selection_table
 from ..sums.steps import DrawPulses
-from .q2_cuts import drawn_pulses, quantile
+from .q2_cuts import quantile
 
 #: The flat filter sets the scale only if it measures this fraction of the pulse's peak. A
 #: bipolar pulse that is sampled to its end sums to nothing, and is scaled to a peak of 1.
@@ -28,7 +31,27 @@ def seed_request(cells: Cells, settings: Settings) -> SumRequest:
         no_filter, cells.pedestal, threshold, settings.sign, settings.saturation
     )
     measure = kernels.BY_RANGE if by_range else kernels.BY_PEAK
-    return SumRequest(selection, (DrawPulses(),), settings.sign, measure)
+    return less_mean_record(SumRequest(selection, (DrawPulses(),), settings.sign, measure), cells)
+
+
+def seeds_of(cells: Cells, drawn: Arrays, stored: np.ndarray | None) -> np.ndarray:
+    """Return each cell's first shape: the `stored` one unless that is zero, else a `seed_shapes`.
+
+    The seed defines the estimator of the cell's sums, so once it is there it never changes.
+    """
+    seeds = np.zeros(cells.shape.shape) if stored is None else stored.copy()
+    missing = np.flatnonzero(~seeds.any(axis=1))
+    for part in in_blocks(len(missing), drawn["sample"][:1].size):
+        rows = missing[part]
+        seeds[rows] = seed_shapes(cells[rows], drawn["hashes"][rows], drawn["sample"][rows])
+    return seeds
+
+
+def with_stand_ins(cells: Cells, seeds: np.ndarray | None) -> np.ndarray:
+    """Give cells whose seed is zero the median of the others', by which to select pulses."""
+    if seeds is None or not (known := seeds.any(axis=1)).any():
+        return np.full(cells.shape.shape, np.nan)
+    return np.where(known[:, None], seeds, np.median(seeds[known], axis=0))
 
 
 @np.errstate(all="ignore")

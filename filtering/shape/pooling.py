@@ -23,7 +23,7 @@ def pooled_correction(
     psi, error
         (pools, N), NaN for a pool without donors.
     """
-    variance = np.maximum(error**2, 1e-30)
+    variance = np.maximum(error, 1e-12 * error.max(axis=1, keepdims=True) + 1e-70) ** 2
     distance = abs(psi - _medians(pool, psi, pools)[pool])
     width = np.sqrt(variance + (1.4826 * _medians(pool, distance, pools)[pool]) ** 2)
     far = (distance > 6 * width).any(axis=1)

@@ -1,66 +1,78 @@
-"""The passes that try learned shapes on the events."""
+"""A pass that measures Q² under trial shapes: its request, and the sums that the verdicts read."""
 
 from __future__ import annotations
 
-from collections.abc import Generator
-
 import numpy as np
 
-from ..ofc import Filter
-from ..quality import verdicts
+from ..cells import Cells
+from ..quality.judge import verdict_steps
 from ..settings import Settings
 from ..sums.cell_sums import Arrays, add_rows
-from ..sums.request import Request, SumRequest
-from ..sums.steps import CutOutliers, FillHistogram, MeasureQ2, SumTrend
+from ..sums.request import SumRequest
+from ..sums.steps import FillHistogram, MeasureQ2, Step
+from .start import Start
+from .trial import Trial
 
 
-class Check:
-    """Q² and the amplitude trend of the new events, under the last filter given to each cell."""
+def trial_steps(
+    cells: Cells, start: Start, trial: Trial, settings: Settings, *, cut: bool, judged: bool
+) -> tuple[Step, ...]:
+    """Return the steps that histogram Q², and if asked cut and sum, and sum for the verdicts."""
+    residual = trial.filter(cells).residual
+    steps, ndf = (MeasureQ2(residual), FillHistogram(settings.fine_edges)), residual.shape[1]
+    of_all, of_kept, excess = (), (), np.zeros(len(cells))
+    if settings.one_pass:  # The trial is no fit to these events, so its own error adds to Q².
+        np.divide(ndf, trial.weight, out=excess, where=trial.weight > 0)
+    if judged:
+        of_all, of_kept = verdict_steps(cells, start.estimator.filter, ndf, excess)
+    return (*steps, *of_all, *(trial.cutting_steps(start.estimator) if cut else ()), *of_kept)
 
-    def __init__(self, selection: np.ndarray, settings: Settings, has_events: np.ndarray) -> None:
-        steps = (FillHistogram(settings.fine_edges), SumTrend())
-        self._request = SumRequest(selection, steps, settings.sign)
-        self._edges = settings.fine_edges
-        self._has_events = has_events
-        self._sums = self._request.zeros(len(has_events))
-        self._columns: np.ndarray | None = None
-        self._cuts: np.ndarray | None = None
-        self._ndf = 0
 
-    def cut(self, rows: np.ndarray, cuts: np.ndarray) -> None:
-        """Leave these cells' outliers out of the trend."""
-        self._cuts = np.tile([np.inf, 0, np.inf], (len(self._has_events), 1))
-        self._cuts[rows] = cuts
+def trial_request(
+    cells: Cells,
+    start: Start,
+    trial: Trial,
+    rows: np.ndarray,
+    settings: Settings,
+    *,
+    cut: bool,
+    judged: bool,
+) -> SumRequest:
+    """Return the request of `trial_steps` for some of the cells."""
+    if len(rows) < len(cells):
+        cells, start, trial = cells[rows], start[rows], trial[rows]
+    steps = trial_steps(cells, start, trial, settings, cut=cut, judged=judged)
+    return start.request_of(cells, steps, settings)
 
-    def run(self, filters: Filter) -> Generator[Request, Arrays, None]:
-        """Ask for a pass over the cells whose filter or cut is new, if there are any."""
-        due = self._has_events & (filters.problem == 0)
-        if self._columns is not None:
-            changed = (filters.columns != self._columns).any(axis=(1, 2))
-            due &= changed if self._cuts is None else changed | np.isfinite(self._cuts[:, 0])
-        self._columns, self._ndf = filters.columns, filters.ndf
-        if not due.any():
-            return
-        rows = np.flatnonzero(due)
-        part = slice(None) if due.all() else rows
-        histogram, trend = self._request.steps
-        cut = () if self._cuts is None else (CutOutliers(self._cuts[part]),)
-        steps = (MeasureQ2(filters.residual[part]), histogram, *cut, trend)
-        new = yield rows, SumRequest(self._request.selection[part], steps, self._request.sign)
-        for name in ("histogram", "total", "trend"):
-            if due.all():
+
+class After:
+    """The sums of each cell's new events, under the last shape that was tried on them."""
+
+    def __init__(
+        self, cells: Cells, start: Start, has_events: np.ndarray, settings: Settings
+    ) -> None:
+        self.has_events = has_events
+        of_all, of_kept = verdict_steps(cells[:1], start.estimator.filter[:1], ndf=1)
+        steps = (FillHistogram(settings.fine_edges), *of_all, *of_kept)
+        self._sums = {
+            name: np.zeros((len(cells), *shape), kind)
+            for step in steps
+            for name, (shape, kind) in step.layout(cells.shape.shape[1]).items()
+        }
+
+    def replace(self, rows: np.ndarray, new: Arrays) -> None:
+        """Take over the sums of a pass over these cells, if it made those for the verdicts."""
+        for name in self._sums if self._sums.keys() <= new.keys() else ():
+            if len(rows) == len(self.has_events):
                 self._sums[name] = new[name]
             else:
                 self._sums[name][rows] = 0
                 self._sums[name] = add_rows(self._sums[name], rows, new[name])
 
-    def is_clean(self) -> np.ndarray:
-        histograms, total = self._sums["histogram"], self._sums["total"]
-        return verdicts.is_clean(histograms, total, self._edges, self._ndf)
-
-    def sums(self, first: Arrays, final: Filter) -> Arrays:
+    def sums(self, first: Arrays, no_filter: np.ndarray) -> Arrays:
         """Return the sums after the correction. A cell without a filter repeats those before."""
-        after, total, none = self._sums["histogram"], self._sums["total"], final.problem > 0
-        after[none], total[none] = 0, first["before_total"][none]
-        after = add_rows(after, np.flatnonzero(none), first["before"][none])
-        return {"after": after, "after_total": total, "trend": self._sums["trend"]}
+        sums = dict(self._sums)
+        after, total = sums.pop("histogram"), sums.pop("total")
+        after[no_filter], total[no_filter] = 0, first["before_total"][no_filter]
+        after = add_rows(after, np.flatnonzero(no_filter), first["before"][no_filter])
+        return sums | {"after": after, "after_total": total}

@@ -1,196 +1,169 @@
-"""The outlier-rejection passes of the cells that need them."""
+"""The passes that try shapes on the events, and reject outliers in the cells that have any.
+
+Each pass histograms Q² under every cell's trial shape. In a cell with outliers it also cuts about
+that shape and sums what is left, which gives the next trial. Such a cell is done when a pass
+confirms its trial: the new sums move the shape by less than its error, and keep about as many
+events. The sums before them then stand, so the last histogram is that of the published shape.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..cells import Cells
 from ..ofc import apply
-from ..quality.verdicts import follows_chi2, outlier_fraction, quantile_of
+from ..pileup.learning import q2_reach
+from ..quality.verdicts import is_clean
 from ..settings import Settings
-from ..sums.cell_sums import Arrays
+from ..sums.cell_sums import Arrays, rows_of
 from ..sums.columns import Jitter, Moments
-from ..sums.request import Request, SumRequest
-from ..sums.steps import CutOutliers, DrawPulses, FillHistogram, MeasureQ2, SumMoments
-from .estimator import Correction, Estimator, no_moments
-from .q2_cuts import LEAST_SAMPLE, SPREAD_MARGIN, Sample, q2_cuts, quantile
+from ..sums.drawn import Draw
+from ..sums.request import Request
+from .q2_pass import After, trial_request
+from .start import Start
+from .trial import Trial, choose_cuts, first_trial, trial_of, used_of
 
-#: The most memory that one pass draws into, for each thread. Further cells take more passes.
-SAMPLE_BYTES, MOST_DRAWS = 200e6, 4
-#: With too few pulses to judge by, accept those within this fraction of the predicted shape,
-#: or of a shape that earlier runs have established.
-PREDICTION_TOLERANCE, ESTABLISHED_TOLERANCE = 0.05, 0.01
-#: The most that a small run may find Q² scaled by: noise of three times the stated size.
-THIN_RUN_SCALE = 9.0
+#: A cell in which a few events carry the weight (Σw² over the square of Σw) is cut as well.
+DOMINATED = 0.3
+MOST_DRAWS = 1
 
 
-def largest_derivative_change(settings: Settings) -> float:
-    """Return by what fraction a derivative may be corrected; finite differences are far off."""
-    return 2.0 if settings.flat else 0.6
-
-
-class Refinement:
-    """Iterates some cells until their shapes stand still.
-
-    Its own arrays have a row for each of `rows`. The work between passes goes in parts of a few
-    megabytes, since a whole detector's filters are too large to copy.
+class Rejection:
+    """Takes n cells through the passes that follow the first.
 
     Parameters
     ----------
-    selection
-        The selection of all cells, which stays that of the first pass.
-    selected
-        How many new events each of all cells has above threshold.
+    selected, drawn
+        How many events the first pass selected, and those that it drew.
+    sums
+        The ``moments`` and ``jitter`` of this and earlier runs, which are replaced in place.
     earlier
         The sums of earlier runs, which count but are not judged again.
 
     Attributes
     ----------
-    sums
-        The ``moments`` and ``jitter`` of the last pass, with the earlier ones.
-    cuts, settled
-        The cuts of that pass, and whether it left the shape as it was.
+    own
+        The cells whose trial is a shape that they have learned, not their input.
+    unsettled
+        Those whose trial was not confirmed after `Settings.refine` corrections.
     """
 
     def __init__(
         self,
         cells: Cells,
-        estimator: Estimator,
-        selection: np.ndarray,
+        start: Start,
         selected: np.ndarray,
+        drawn: Draw,
+        sums: Arrays,
         earlier: Arrays | None,
-        rows: np.ndarray,
         settings: Settings,
     ) -> None:
-        self._cells, self._estimator, self._selection = cells, estimator, selection
-        self._rows, self._selected = rows, selected[rows]
-        self._earlier, self._settings = earlier, settings
-        self._learn_derivative = estimator.weighted and estimator.filter.b is not None
-        n, size = len(rows), cells.shape.shape[1]
-        self.sums = no_moments(n, size)
-        self.cuts, self.settled = np.zeros((n, 3)), np.zeros(n, bool)
-        self._shape, self._derivative = np.zeros((2, n, size))
-        self._doubt, self._cap, self._outliers, self._scale = np.zeros((4, n))
-        self._median = np.full(n, np.nan)
-        self._is_chi2, self._established = np.zeros((2, n), bool)
-        self._drawn = np.zeros((n, DrawPulses.places), bool)
-        self._pulses = np.zeros((n, DrawPulses.places, size), np.float32)
+        self._cells, self._start, self._settings = cells, start, settings
+        self._selected, self._drawn = selected, drawn
+        self._sums, self._earlier = sums, earlier
+        self.trial = Trial.uncut(cells.shape, cells.derivative)
+        self.own, self.unsettled, self._cutting = np.zeros((3, len(cells)), bool)
+        self._corrections = np.zeros(len(cells), int)
+        # Cells that cannot reach min_events now may still do so later, or serve their pool.
+        self._least = np.where((cells.pool >= 0) | (earlier is not None), 1, settings.min_events)
 
-    def run(self) -> Generator[Request, Arrays, None]:
-        active = np.arange(len(self._rows))
-        draws = int(self._pulses.nbytes + 8 * self._drawn.size) // int(SAMPLE_BYTES) + 1
-        for some in np.array_split(active, min(draws, MOST_DRAWS)):
-            rows = self._rows[some]
-            sums = yield (
-                rows,
-                SumRequest(self._selection[rows], (DrawPulses(),), self._settings.sign),
-            )
-            self._drawn[some], self._pulses[some] = sums.pop("hashes") > 0, sums.pop("sample")
-        for _, some in self._parts(active):
-            self._start(some)
-
-        for turn in range(self._settings.refine):
-            residual, request = self._request(active)
-            sums = yield self._rows[active], request
-            for part, some in self._parts(active):
-                new = {name: array[part] for name, array in sums.items()}
-                self._update(some, residual[part], new, turn)
-            del residual, request, sums
-            active = active[~self.settled[active]]
-            if not len(active):
-                break
-
-    def _parts(self, active: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        step = 20_000 // self._shape.shape[1]
-        for start in range(0, len(active), step):
-            yield slice(start, start + step), active[start : start + step]
-
-    def _sample(self, some: np.ndarray, estimator: Estimator) -> Sample:
-        return Sample.of(estimator, self._drawn[some], self._pulses[some])
-
-    def _solve(self, some: np.ndarray, estimator: Estimator, new: Arrays) -> Correction:
-        """Set the sums of these cells to the earlier and the new ones, and the shapes to match."""
-        for name, total in self.sums.items():
-            total[some] = self._earlier[name][self._rows[some]] if self._earlier else 0
-            if name in new and new[name].size:
-                total[some] += new[name]
-        correction = estimator.correction(self.sums["moments"][some])
-        limit = largest_derivative_change(self._settings)
-        shape, derivative, _ = estimator.corrected(correction, self.sums["jitter"][some], limit)
-        self._shape[some], self._derivative[some] = shape, 0 if derivative is None else derivative
-        return correction
+    def run(self, working: np.ndarray, after: After) -> Generator[Request, Arrays, None]:
+        """Make the passes, and leave the sums of each cell's last one in `after`."""
+        learning = np.flatnonzero(working & (self._selected >= self._least))
+        for part in self._drawn.blocks(len(learning)):
+            self._try_plain_shapes(learning[part])
+        rows = np.flatnonzero(after.has_events & (self.trial.filter(self._cells).problem == 0))
+        while len(rows):
+            cutting = self._cutting[rows]
+            # No cell ends on a trial from drawn pulses, so such a pass needs no verdicts.
+            judged = not (cutting & (self._corrections[rows] == 0)).all()
+            tried = (self._cells, self._start, self.trial, rows, self._settings)
+            new = yield rows, trial_request(*tried, cut=cutting.any(), judged=judged)
+            blocks = self._drawn.blocks(len(rows))
+            again = [self._take_in(rows[part], rows_of(new, part)) for part in blocks]
+            after.replace(rows, new)
+            rows = np.concatenate(again)
+            del new
 
     @np.errstate(all="ignore")
-    def _start(self, some: np.ndarray) -> None:
-        """Find first shapes that outliers cannot have moved, and the caps on the weight."""
-        estimator, cells = self._estimator[self._rows[some]], self._cells[self._rows[some]]
-        known, sample = self._solve(some, estimator, {}), self._sample(some, estimator)
-        self._established[some] = (
-            Moments.of(self.sums["moments"]).used[some] >= self._settings.min_events
-        )
-        self._cap[some] = sample.largest_weight(self._selected[some], known.weight)
+    def _try_plain_shapes(self, rows: np.ndarray) -> None:
+        """Take the shapes of the first pass, unless the drawn pulses already show outliers."""
+        cells, sums = self._cells[rows], rows_of(self._sums, rows)
+        plain = trial_of(cells, self._start.estimator[rows], sums, self._settings)
+        self.trial[rows], self.own[rows] = plain, True
+        residual, moments = plain.filter(cells).residual, Moments.of(sums["moments"])
+        unit = residual @ self._drawn.sample[rows].mT.astype(float)
+        largest = np.einsum("nkp,nkp->np", unit, unit).max(axis=1)
+        fits = largest < np.maximum(chdtri(residual.shape[1], 1e-12), q2_reach(cells))
+        self._begin(rows[~(fits & (plain.weight > 0) & (moments.w2 < DOMINATED * moments.w**2))])
 
-        median = quantile(sample.pseudo_residuals(estimator), 0.5)
-        near = cells.filter(estimator.shape + median, self._derivative[some])
-        psi, weight = sample.centre(estimator, near)
-        own = (sample.size >= LEAST_SAMPLE) & ~self._established[some] & (weight > 0)
-        self._shape[some[own]] = (estimator.shape + psi)[own]
-        self._doubt[some[own]] = 4 * near.ndf / weight[own]
+    def _begin(self, rows: np.ndarray) -> None:
+        if len(rows):
+            earlier = self._earlier and rows_of(self._earlier, rows)
+            given = (self._drawn(rows), self._selected[rows], earlier, self._settings)
+            self.trial[rows] = first_trial(self._cells[rows], self._start.estimator[rows], *given)
+            self._cutting[rows] = True
 
-    def _request(self, active: np.ndarray) -> tuple[np.ndarray, SumRequest]:
-        tables = zip(*(self._tables(some) for _, some in self._parts(active)), strict=True)
-        residual, estimators = map(np.concatenate, tables)
-        steps = (
-            MeasureQ2(residual),
-            FillHistogram(self._settings.fine_edges),
-            CutOutliers(self.cuts[active]),
-            SumMoments(estimators, self._estimator.weighted, self._learn_derivative),
-        )
-        return residual, SumRequest(self._selection[self._rows[active]], steps, self._settings.sign)
+    def _take_in(self, rows: np.ndarray, new: Arrays) -> np.ndarray:
+        """Take in the sums of a pass, and return the rows that need another."""
+        cutting = self._cutting[rows]
+        again = self.own[rows] & ~cutting
+        if again.any():
+            again &= ~self._is_clean(rows, new)
+            self._begin(rows[again])
+        if cutting.any():
+            again[cutting] = self._correct(rows[cutting], rows_of(new, cutting))
+        return rows[again]
 
-    @np.errstate(all="ignore")
-    def _tables(self, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Choose the cuts under the latest shapes; return the tables of Q² and the moments."""
-        estimator, cells = self._estimator[self._rows[some]], self._cells[self._rows[some]]
-        current = cells.filter(self._shape[some], self._derivative[some])
-        scale, widening = np.ones(len(some)), np.zeros(len(some))
-        few = self._selected[some] < LEAST_SAMPLE
-        wide = ~self._is_chi2[some] & ~few
-        sample = self._sample(some[wide], estimator[wide])
-        scale[wide], widening[wide] = sample.spread(current[wide], self._median[some[wide]])
-        tolerance = np.where(self._established[some], ESTABLISHED_TOLERANCE, PREDICTION_TOLERANCE)
-        tolerated = (tolerance / current.amplitude_noise) ** 2 / SPREAD_MARGIN
-        widening[few] = tolerated[few]
-        # Among many small runs, some are mostly outliers. These must not widen their own cut.
-        thin = self._established[some] & (self._selected[some] < DrawPulses.places)
-        widening[thin] = np.fmin(widening, tolerated)[thin]
-        scale[thin] = np.fmin(scale[thin], THIN_RUN_SCALE)
-
-        self._scale[some], doubt = scale, self._doubt[some]
-        self.cuts[some] = q2_cuts(current.ndf, self._outliers[some], scale, widening, doubt)
-        return current.residual, estimator.table(self._cap[some])
+    def _is_clean(self, rows: np.ndarray, new: Arrays) -> np.ndarray:
+        cells, edges = self._cells[rows], self._settings.fine_edges
+        ndf, reach = cells.shape.shape[1] - cells.fit.count, q2_reach(cells)
+        clean = is_clean(new["histogram"], new["total"], edges, ndf)
+        piled = reach > 0
+        clean[piled] = ~((new["histogram"][piled] > 0) & (edges > reach[piled, None])).any(axis=1)
+        return clean
 
     @np.errstate(all="ignore")
-    def _update(self, some: np.ndarray, residual: np.ndarray, new: Arrays, turn: int) -> None:
-        """Take in the sums of a pass whose Q² came from `residual`."""
-        correction = self._solve(some, self._estimator[self._rows[some]], new)
-        step, turned = (
-            (apply(residual, vector[some]) ** 2).sum(axis=1)
-            for vector in (self._shape, self._derivative)
-        )
-        ndf, was_chi2 = residual.shape[1], self._is_chi2[some]
-        q2 = (new["histogram"], self._settings.fine_edges)
-        # A χ² core, once seen, is not given up: a wider cut would only let the outliers back in.
-        self._is_chi2[some] |= follows_chi2(*q2, ndf, core=0.99, chance=1e-4)
-        self._outliers[some] = outlier_fraction(*q2, ndf) * self._is_chi2[some]
-        self._median[some] = quantile_of(*q2, 0.5)
-        self._doubt[some] = 4 * ndf / correction.weight + 0.1 * step
+    def _correct(self, rows: np.ndarray, new: Arrays) -> np.ndarray:
+        """Go on to the shapes that the new sums give, except where they confirm the trial."""
+        cells, estimator, settings = self._cells[rows], self._start.estimator[rows], self._settings
+        old = self.trial[rows]
+        tried = old.filter(cells)
+        sums, _ = old.learned_sums(tried, estimator, new)
+        if self._earlier:
+            sums = {name: array + self._earlier[name][rows] for name, array in sums.items()}
+        trial = trial_of(cells, estimator, sums, settings)
 
-        # A step of two errors leaves a small fraction of one, since the cut is wide.
-        moved = step * correction.weight + turned * abs(
-            Jitter.of(self.sums["jitter"]).omega_tx[some, -1]
-        )
-        still = (moved < 4 * ndf * self._scale[some]) & (was_chi2 == self._is_chi2[some])
-        self.settled[some] = (still & (turn > 0)) | ~correction.usable
+        # The χ² of the step, in units of the scatter of the pulses that were kept.
+        step = (apply(tried.residual, trial.shape) ** 2).sum(axis=1) * trial.weight
+        if estimator.derivative is not None:
+            turn = (apply(tried.residual, trial.derivative) ** 2).sum(axis=1)
+            step += turn * abs(Jitter.of(sums["jitter"]).omega_tx[:, -1])
+        moments = Moments.of(sums["moments"])
+        cut = old.cuts[:, 0] + old.cuts[:, 1] * moments.w2 / moments.z2
+        step /= np.where(np.isnan(old.scale), np.fmax(cut / chdtri(tried.ndf, 1e-4), 1), old.scale)
+        selected, gained = self._selected[rows], moments.used - used_of(self._sums)[rows]
+        confirmed = (step < tried.ndf + 2) & (abs(gained) < 0.03 * selected + np.sqrt(selected))
+        again = ~confirmed | (self._corrections[rows] == 0)
+        self.unsettled[rows] = again & (self._corrections[rows] >= settings.refine)
+        again &= ~self.unsettled[rows]
+        if not again.any():
+            return again
+
+        trial.cap = old.cap
+        pulses = self._drawn(rows)
+        is_chi2 = choose_cuts(trial, cells, estimator, new["histogram"], pulses, settings)
+        # A few pulses cannot tell their own spread, so their cut stays as it was.
+        few = ~is_chi2 & (selected < pulses.shape[1]) & np.isnan(old.scale)
+        trial.cuts[few], trial.scale[few] = old.cuts[few], np.nan
+        failed = again & ((trial.weight == 0) | (moments.used < self._least[rows]))
+        trial[failed] = Trial.uncut(cells.shape[failed], cells.derivative[failed])
+        self.own[rows[failed]] = self._cutting[rows[failed]] = False
+        self.trial[rows[again]] = trial[again]
+        self._corrections[rows[again]] += 1
+        for name, array in sums.items():
+            self._sums[name][rows[again]] = array[again]
+        return again & ~(failed & np.isnan(cells.shape).any(axis=1))

@@ -10,11 +10,15 @@ from ..cells import Cells
 from ..ofc import Filter
 from ..settings import Settings
 from ..status import Outcome, is_corrected, is_excluded
-from ..sums.cell_sums import Arrays
+from ..sums.cell_sums import Arrays, in_blocks, rows_of
 from . import flat_start
 from .estimator import Estimator
 from .pooling import pooled_correction
-from .rejection import largest_derivative_change
+
+
+def largest_derivative_change(settings: Settings) -> float:
+    """Return by what fraction a derivative may be corrected; finite differences are far off."""
+    return 2.0 if settings.flat else 0.6
 
 
 @dataclass
@@ -29,7 +33,6 @@ class Shapes:
     time_offset_error: np.ndarray
     derivative_corrected: np.ndarray
     usable: np.ndarray
-    concentration: np.ndarray
     scaled_to_peak: np.ndarray
 
     def keep_input(self, rows: np.ndarray, cells: Cells) -> None:
@@ -47,9 +50,17 @@ class Shapes:
         )
 
 
-@np.errstate(all="ignore")
 def solve_shapes(cells: Cells, estimator: Estimator, sums: Arrays, settings: Settings) -> Shapes:
     """Return what the ``moments`` and ``jitter`` among the sums say."""
+    blocks = [
+        vars(_solve_block(cells[part], estimator[part], rows_of(sums, part), settings))
+        for part in in_blocks(len(cells), 4 * cells.shape.shape[1] ** 2)
+    ]
+    return Shapes(*(np.concatenate([b.pop(name) for b in blocks]) for name in list(blocks[0])))
+
+
+@np.errstate(all="ignore")
+def _solve_block(cells: Cells, estimator: Estimator, sums: Arrays, settings: Settings) -> Shapes:
     found = estimator.correction(sums["moments"])
     limit = largest_derivative_change(settings)
     shape, derivative, changed = estimator.corrected(found, sums["jitter"], limit)
@@ -74,9 +85,7 @@ def solve_shapes(cells: Cells, estimator: Estimator, sums: Arrays, settings: Set
             derivative = _derivative_after_flat(cells, shape, settings)
     elif derivative is None:
         derivative = cells.derivative.copy()
-    return Shapes(
-        shape, derivative, psi, error, *timing, changed, found.usable, found.concentration, blind
-    )
+    return Shapes(shape, derivative, psi, error, *timing, changed, found.usable, blind)
 
 
 def _derivative_after_flat(cells: Cells, shape: np.ndarray, settings: Settings) -> np.ndarray:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..compiled import kernels
-from .cell_sums import Arrays
+from .cell_sums import Arrays, in_blocks
 from .request import SumRequest
 from .steps import Selected
 
@@ -15,6 +17,25 @@ def drawn_pulses(hashes: np.ndarray, sample: np.ndarray) -> np.ndarray:
     pulses = sample.astype(float)
     pulses[hashes == 0] = np.nan
     return pulses
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The draws of n cells, as compact as a pass left them. Calling it gives `drawn_pulses`."""
+
+    taken: np.ndarray
+    sample: np.ndarray
+
+    @classmethod
+    def taken_from(cls, sums: Arrays) -> Draw:
+        return cls(sums.pop("hashes") > 0, sums.pop("sample"))
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return drawn_pulses(self.taken[rows], self.sample[rows])
+
+    def blocks(self, cells: int) -> list[slice]:
+        """Split so many cells into blocks whose pulses fit the processor's cache."""
+        return in_blocks(cells, self.sample[:1].size)
 
 
 def sums_of_drawn(request: SumRequest, pulses: np.ndarray) -> Arrays:

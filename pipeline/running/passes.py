@@ -15,6 +15,7 @@ from ...schemas.errors import OfcalError
 from ...schemas.events.batch import ReadOptions
 from ...schemas.storage.publish import scratch_folder
 from ...transforms.bundle.event_cache import EventCache
+from ...transforms.bundle.share import first_share, rows_left
 from ...transforms.bundle.worker import Task
 from ...transforms.procedures.passes import Pass, Procedure, Result, drive
 from ...transforms.sum_cells import SumCells
@@ -57,6 +58,8 @@ class Passes:
     scratch: str | None = None
     progress: Progress | None = None
     made: int = 0
+    #: The rows that a cold start read. Its passes over a first share are not among those `made`.
+    share_rows: int = 0
 
     def run(
         self, procedure: Procedure[Result], pieces: Sequence[Any], options: ReadOptions
@@ -76,14 +79,19 @@ class Passes:
     def _one(
         self, step: Pass, pieces: Sequence[Any], options: ReadOptions, cache: EventCache
     ) -> CellSums:
-        if step.role == "later" and (kept := cache.chunks()) is not None:
+        if step.role == "first" and not step.keeps_events:
+            cache.close()
+        whole, pieces = pieces, first_share(pieces, step.share)
+        if step.role == "later" and not step.share and (kept := cache.chunks()) is not None:
             pieces = kept
         if not pieces:
             return CellSums()
-        self.made += 1
         rows = sum(piece.rows for piece in pieces)
-        log.debug("pass %d: a %s of %d rows", self.made, step.role, rows)
-        advance = self.progress(f"Pass {self.made}", rows) if self.progress else None
+        self.made += not step.share
+        self.share_rows += rows if step.share else 0
+        title = "First share" if step.share else f"Pass {self.made}"
+        log.debug("%s: a %s pass over %d rows", title, step.role, rows)
+        advance = self.progress(title, rows) if self.progress else None
         if self.scratch is not None:
             exchange = FolderExchange.offer(Task(step), self.scratch)
         else:
@@ -110,4 +118,6 @@ class Passes:
                 "nothing was written. They must all see the output folder under the same name as "
                 "the driver."
             )
+        if step.share:
+            sums.tally["rows_left"] = rows_left(whole, pieces)
         return sums

@@ -24,6 +24,7 @@ from ...schemas.keys import Keys
 from ..procedures.passes import Pass
 from ..procedures.prepare import check_cell_count
 from .event_cache import CachedChunk, EventCache
+from .share import FirstRows, first_share, rows_left
 from .threads import share_out
 
 #: Cells travel in this many blocks, each a key of the shuffle.
@@ -49,6 +50,8 @@ class Task:
 
 def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
     """Read a `FileRange`, Arrow data, or anything with a ``batches(options)`` method."""
+    if isinstance(element, FirstRows):
+        return _first_rows(batches_of(element.element, options), element.rows)
     if isinstance(element, FileRange):
         return read_range(element, options)
     if isinstance(element, pa.RecordBatch | pa.Table):
@@ -58,6 +61,13 @@ def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
     raise TypeError(
         f"expected pieces from ReadEvents or Arrow batches, not {type(element).__name__}"
     )
+
+
+def _first_rows(batches: Iterator[EventBatch], rows: int) -> Iterator[EventBatch]:
+    for batch in batches:
+        yield batch if len(batch) <= rows else batch.take(np.arange(rows))
+        if (rows := rows - len(batch)) <= 0:
+            return
 
 
 @dataclass
@@ -87,7 +97,9 @@ class Worker:
         share_out([iter(self._accumulators.values())], lambda _, own: own.flush(), self.threads)
         while self._accumulators:
             _, accumulator = self._accumulators.popitem()
-            yield from accumulator.blocks(BLOCKS, every_cell=self.task.step.role != "later")
+            yield from accumulator.blocks(
+                BLOCKS, every_cell=self.task.step.role in ("seed", "first")
+            )
 
     def _read(self, element: Any) -> Iterator[EventBatch]:
         """Yield an element's batches. Bad input becomes data, which the driver then reports."""
@@ -130,7 +142,7 @@ class Worker:
 
         def find_rows(cell: np.ndarray, gain_phase: np.ndarray) -> np.ndarray:
             nonlocal met
-            if step.role == "later":
+            if step.role in ("later", "reselect"):
                 return np.full(len(cell), -1)
             met += len(cell)
             check_cell_count(met, len(step.keys))
@@ -146,7 +158,11 @@ def run_here(
 ) -> CellSums:
     """Make a whole pass in this process, without Beam."""
     worker, merged = Worker(task, options, threads), {}
-    worker.add(elements)
+    share = first_share(elements, task.step.share)
+    worker.add(share)
     for block, sums in worker.blocks():
         merged.setdefault(block, CellSums()).absorb(sums)
-    return CellSums.join(list(merged.values()))
+    whole = CellSums.join(list(merged.values()))
+    if task.step.share:
+        whole.tally["rows_left"] = rows_left(elements, share)
+    return whole

@@ -28,13 +28,21 @@ class Pass:
     keys
         The cell that each row of `request` serves, in the sense of `Keys.match`.
     role
-        A ``survey`` counts every row of every cell and fixes which events are selected. A
-        ``scout`` goes before it. A ``revisit`` needs only the selected events of its `keys`.
+        The ``first`` pass counts every row of every cell, and fixes which events are selected. A
+        ``seed`` pass goes before it, and its counts are not kept. A ``later`` one needs only the
+        selected events of its `keys`, unless it has a threshold of its own: ``reselect``.
+    share
+        If not 0, only a first share of the input is to be read, ideally of this many rows. The
+        tally of its sums says how many were not, as ``rows_left``.
+    keeps_events
+        Whether later passes follow a first one, for which a runner may keep the selected events.
     """
 
     keys: Keys
     request: SumRequest
-    role: Literal["seed", "first", "later"]
+    role: Literal["seed", "first", "later", "reselect"]
+    share: int = 0
+    keeps_events: bool = True
 
 
 Procedure = Generator[Pass, CellSums, Result]
@@ -54,9 +62,9 @@ def keys_of(sums: CellSums) -> Keys:
     return Keys(sums.cell, sums.gain_phase)
 
 
-def aligned(sums: CellSums, keys: Keys, request: SumRequest) -> Arrays:
+def aligned(sums: CellSums, keys: Keys, request: SumRequest | None) -> Arrays:
     """Return the sums of a request with one row for each key. `sums` gives up its arrays."""
-    if not len(sums):
+    if request is not None and not len(sums):
         return request.zeros(len(keys))
     found = keys_of(sums).find(keys)
     arrays = {}
@@ -66,13 +74,18 @@ def aligned(sums: CellSums, keys: Keys, request: SumRequest) -> Arrays:
     return arrays
 
 
-def later_passes(keys: Keys, steps: Generator[Request, Arrays, Result]) -> Procedure[Result]:
+def later_passes(
+    keys: Keys,
+    steps: Generator[Request, Arrays, Result],
+    role: Literal["later", "reselect"] = "later",
+    share: int = 0,
+) -> Procedure[Result]:
     """Turn the requests of a procedure over arrays of cells into passes over keyed events."""
     try:
         rows, request = next(steps)
         while True:
             some = keys[rows]
-            sums = [aligned((yield Pass(some, request, "later")), some, request)]
+            sums = [aligned((yield Pass(some, request, role, share)), some, request)]
             del request  # Hold on to neither, while the next pass is prepared and made.
             rows, request = steps.send(sums.pop())
     except StopIteration as stop:

@@ -12,6 +12,7 @@ from ...filtering.cells import Cells
 from ...filtering.fit import Fit
 from ...filtering.ofc import Filter
 from ...filtering.quality.histograms import rebin
+from ...filtering.quality.judge import verdict_columns
 from ...filtering.settings import Settings
 from ...filtering.shape.learn import Learned
 from ...filtering.status import REASON_OF, STATUS_OF, Outcome, is_excluded
@@ -82,7 +83,7 @@ def used_events(learned: Learned) -> np.ndarray:
 
 def learned_columns(learned: Learned, fit: Fit) -> Columns:
     """Return the columns that need events."""
-    sums, shapes, verdicts = learned.sums, learned.shapes, learned.verdicts
+    sums, shapes = learned.sums, learned.shapes
     selected = Counts.of(sums["counts"]).selected
     columns: Columns = {
         "n_events": pa.array(Counts.of(sums["counts"]).events),
@@ -96,17 +97,19 @@ def learned_columns(learned: Learned, fit: Fit) -> Columns:
         columns["time_offset_error"] = number_column(shapes.time_offset_error)
         columns["derivative_corrected"] = pa.array(shapes.derivative_corrected)
     columns |= filter_columns(learned.filter, learned.outcome)
+    if learned.ndf is not None:
+        columns["ndf"] = pa.array(learned.ndf.astype(np.int32))
     before, after = _before_and_after(learned, "_total")
     for name, total in (("q2_mean_before", before), ("q2_mean_after", after)):
         columns[name] = pa.array(total / np.maximum(selected, 1), mask=selected == 0)
-    for name in ("chi2_restored", "amplitude_dependent"):
-        columns[name] = pa.array(verdicts[name], mask=~verdicts["judged"])
-    columns["q2_cut"] = number_column(verdicts["q2_cut"])
-    return columns | {name: column_of(values) for name, values in learned.columns.items()}
+    further = verdict_columns(learned.verdicts) | learned.columns
+    return columns | {name: column_of(values) for name, values in further.items()}
 
 
 def column_of(values: np.ndarray) -> pa.Array | pa.ChunkedArray:
-    """Return an array with a row for each cell as a column, in which NaN is null."""
+    """Return an array with a row for each cell as a column, in which NaN and "" are null."""
+    if values.dtype == object:
+        return pa.array(values, pa.string(), mask=values == "")
     if values.ndim > 1:
         return list_column(values)
     return number_column(values) if values.dtype.kind == "f" else pa.array(values)

@@ -14,7 +14,7 @@ from ofcal.filtering.quality.verdicts import amplitude_dependence
 from ofcal.filtering.simulation import Detector
 from ofcal.filtering.sums.cell_sums import CellSums
 from ofcal.schemas import conditions_from_table
-from ofcal.transforms.procedures.calibration import calibration
+from ofcal.transforms.procedures.calibration import calibration, most_passes
 
 
 def exponential(**scenario):
@@ -78,16 +78,25 @@ def test_clean_data_is_read_twice_and_left_alone():
     assert result.constants.equals(sim.calibrate(refine=0).constants)
 
 
-def test_passes_are_bounded_and_stop_with_the_last_change():
-    sim, free, bounded = Simulated(5, 5000, pileup=0.1), [], []
-    sim.calibrate(passes=free, refine=50)
-    result = sim.calibrate(passes=bounded, refine=1)
-    rejecting = [
-        [p for p in made if any(getattr(step, "jitter", False) for step in p.request.steps)]
-        for made in (free, bounded)
+def test_outliers_cost_one_more_pass_and_clean_cells_beside_them_nothing():
+    sim, passes = Simulated(100, 2000, pileup=0.05), []
+    clean = Simulated(100, 2000, seed=1)
+    sim.samples[sim.cell < 10] = clean.samples[sim.cell < 10]
+    result = sim.calibrate(passes=passes)
+    assert [len(made.keys) for made in passes] == [100, 100, 90]
+    assert result.constants[:10].equals(clean.calibrate(refine=0).constants[:10])
+
+
+def test_refine_bounds_the_corrections_and_an_unconfirmed_shape_says_so():
+    sim, passes = Simulated(5, 5000, jitter=3, pileup=0.05), []
+    unknown = sim.conditions(shape=None, derivative=None)
+    results = [
+        calibrate(sim.events, unknown, passes=made, flat=True, fit="time", refine=refine)
+        for refine, made in ((1, passes), (8, None))
     ]
-    assert [len(made) for made in rejecting] == [pytest.approx(3, abs=1), 1]
-    assert all("not settled" in reason for reason in column(result, "reason"))
+    assert len(passes) == 4 <= most_passes(Settings(flat=True, refine=1))
+    assert any("not settled" in reason for reason in column(results[0], "reason"))
+    assert not any(column(results[1], "reason"))
 
 
 @pytest.mark.parametrize("distortion", [0.01, 1])

@@ -23,7 +23,7 @@ from ofcal.schemas.storage import publish
 from ofcal.transforms.procedures.calibration import calibration
 
 #: What depends on Q² after the correction, which each run takes under its own constants.
-AFTER = ("after", "q2_mean_after", "chi2_restored", "q2_cut")
+AFTER = ("after", "q2_mean_after", "chi2_restored", "q2_cut", "q2_tail", "suggested_model")
 
 
 def in_turn(simulated, sizes, conditions=None, **settings):
