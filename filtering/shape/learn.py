@@ -81,6 +81,8 @@ def learn(
     after = After(cells, start, Counts.of(first["counts"]).selected > 0, settings)
     sums = {name: first[name] for name in ("counts", "faulty", "moments", "before", "before_total")}
     sums["jitter"] = no_moments(*cells.shape.shape)["jitter"]
+    if "tall" in first:  # After a flat start: the events that its seed pass found by their height.
+        sums["tall"] = first["tall"]
     working = is_working(cells, start, sums)
     rejection = drawn = None
     if settings.refine:

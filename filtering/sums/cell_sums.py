@@ -81,8 +81,8 @@ class CellSums:
         return theirs
 
     @classmethod
-    def join(cls, blocks: Sequence[CellSums]) -> CellSums:
-        """Put together blocks that share no cell."""
+    def join(cls, blocks: Sequence[CellSums], consume: bool = False) -> CellSums:
+        """Put together blocks that share no cell. To `consume` their arrays halves the memory."""
         whole = cls()
         for block in blocks:
             whole.tally.update(block.tally)
@@ -90,8 +90,9 @@ class CellSums:
         if filled := [block for block in blocks if len(block)]:
             whole.cell = np.concatenate([block.cell for block in filled])
             whole.gain_phase = np.concatenate([block.gain_phase for block in filled])
-            for name in filled[0].arrays:
-                whole.arrays[name] = np.concatenate([block.arrays[name] for block in filled])
+            take = dict.pop if consume else dict.__getitem__
+            for name in list(filled[0].arrays):
+                whole.arrays[name] = np.concatenate([take(block.arrays, name) for block in filled])
         return whole
 
 

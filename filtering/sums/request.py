@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import json
-from dataclasses import dataclass, fields, replace
-from importlib import import_module
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,12 +24,15 @@ class SumRequest:
         The polarity, +1 or −1.
     measure
         What the threshold applies to: one of the ``kernels.BY_`` constants.
+    beside
+        A request with a selection of its own, whose steps run in the same pass. It counts nothing.
     """
 
     selection: np.ndarray
     steps: tuple[Step, ...] = ()
     sign: float = 1.0
     measure: int = kernels.BY_AMPLITUDE
+    beside: SumRequest | None = None
 
     @property
     def n_samples(self) -> int:
@@ -40,32 +40,15 @@ class SumRequest:
 
     def __getitem__(self, rows: np.ndarray) -> SumRequest:
         steps = tuple(step[rows] for step in self.steps)
-        return replace(self, selection=self.selection.take(rows, axis=0), steps=steps)
+        beside = None if self.beside is None else self.beside[rows]
+        return replace(self, selection=self.selection.take(rows, axis=0), steps=steps, beside=beside)
 
     def zeros(self, cells: int) -> Arrays:
         """Return the sums of this many cells without events."""
         layout: Layout = {"counts": ((len(Counts._fields),), np.int64), "faulty": ((), np.int64)}
-        for step in self.steps:
+        for step in (*self.steps, *(() if self.beside is None else self.beside.steps)):
             layout |= step.layout(self.n_samples)
         return {name: np.zeros((cells, *shape), kind) for name, (shape, kind) in layout.items()}
-
-    def as_arrays(self) -> dict[str, Any]:
-        """Return plain values from which `from_arrays` makes this again on a worker."""
-        kinds = json.dumps([[type(step).__module__, type(step).__name__] for step in self.steps])
-        values = {"selection": self.selection, "sign": self.sign, "measure": self.measure}
-        for number, step in enumerate(self.steps):
-            values |= {f"{number}.{f.name}": getattr(step, f.name) for f in fields(step)}
-        return values | {"steps": kinds}
-
-    @classmethod
-    def from_arrays(cls, values: dict[str, Any]) -> SumRequest:
-        steps = []
-        for number, (module, name) in enumerate(json.loads(values["steps"])):
-            ours = module.startswith("ofcal.filtering.")
-            if not (ours and issubclass(kind := getattr(import_module(module), name), Step)):
-                raise ValueError(f"{module}.{name} is not a step of a pass")
-            steps.append(kind(**{f.name: values.get(f"{number}.{f.name}") for f in fields(kind)}))
-        return cls(values["selection"], tuple(steps), values["sign"], values["measure"])
 
 
 #: A procedure asks for a pass over some of its cells and is sent their sums, row for row.

@@ -109,7 +109,7 @@ class Passes:
         with closing(exchange):
             self.runner.run(build)
             blocks = exchange.collect()
-        sums = CellSums.join(blocks)
+        sums = CellSums.join(blocks, consume=True)
         if sums.failures:
             raise DamagedFilesError(sums.failures)
         if (done := sums.tally.pop("pieces", 0)) != len(pieces):

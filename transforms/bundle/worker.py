@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
+import math
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ import pyarrow as pa
 from ...filtering.compiled.cell_index import bucket_order
 from ...filtering.sums.accumulator import Accumulator
 from ...filtering.sums.cell_sums import CellSums
+from ...filtering.sums.sum_table import SumTable
 from ...schemas.errors import BadFileError
 from ...schemas.events.batch import FAULTS, EventBatch, ReadOptions
 from ...schemas.events.plan import FileRange, from_arrow, read_range
@@ -24,6 +25,7 @@ from ...schemas.keys import Keys
 from ..procedures.passes import Pass
 from ..procedures.prepare import check_cell_count
 from .event_cache import CachedChunk, EventCache
+from .memory import usable_memory
 from .share import FirstRows, first_share, rows_left
 from .threads import share_out
 
@@ -31,6 +33,9 @@ from .threads import share_out
 BLOCKS = 32
 #: The key of the block that has no cells, and carries `CellSums.tally` and `CellSums.failures`.
 TALLY = -1
+#: So many threads share one table of sums, if it has enough cells to keep them out of each
+#: other's way.
+SHARING_THREADS, SHARING_CELLS = 4, 1000
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Task:
     def arranged(self) -> Pass:
         """The same pass, with the cells of each bucket side by side in memory."""
         order = bucket_order(self.step.keys.cell, self.step.keys.gain_phase)
-        return Pass(self.step.keys[order], self.step.request[order], self.step.role)
+        return replace(self.step, keys=self.step.keys[order], request=self.step.request[order])
 
 
 def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
@@ -77,29 +82,34 @@ class Worker:
     task: Task
     options: ReadOptions
     threads: int = 1
+    _tables: dict[int, SumTable] = field(default_factory=dict)
     _accumulators: dict[int, Accumulator] = field(default_factory=dict)
     _tally: CellSums = field(default_factory=CellSums)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
-        # Each thread has sums of its own, which on many cores could outgrow the machine.
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        each = Accumulator(self.task.step.request, lambda cell, _: cell).full_size
-        self.threads = max(1, min(self.threads, memory // 2 // each))
+        # On many cores, the threads' sums and buckets could outgrow the memory.
+        self._sharing = SHARING_THREADS if len(self.task.step.keys) >= SHARING_CELLS else 1
+        table = SumTable(self.task.step.request, lambda cell, _: cell)
+        sums, buckets, room = table.full_size, Accumulator(table).full_size, usable_memory() // 2
+        while (
+            self.threads > 1
+            and math.ceil(self.threads / self._sharing) * sums + self.threads * buckets > room
+        ):
+            self.threads -= 1
 
     def add(self, elements: Sequence[Any]) -> None:
         share_out([self._read(element) for element in elements], self._sum, self.threads)
         self._tally.tally["pieces"] += len(elements)
 
     def blocks(self) -> Iterator[tuple[int, CellSums]]:
-        """Yield the sums by block, and let go of them. A block may come once from each thread."""
+        """Yield the sums by block, and let go of them. A block may come once from each table."""
         yield TALLY, self._tally
         share_out([iter(self._accumulators.values())], lambda _, own: own.flush(), self.threads)
-        while self._accumulators:
-            _, accumulator = self._accumulators.popitem()
-            yield from accumulator.blocks(
-                BLOCKS, every_cell=self.task.step.role in ("seed", "first")
-            )
+        self._accumulators.clear()
+        while self._tables:
+            every_cell = self.task.step.role in ("seed", "first")
+            yield from self._tables.popitem()[1].blocks(BLOCKS, every_cell)
 
     def _read(self, element: Any) -> Iterator[EventBatch]:
         """Yield an element's batches. Bad input becomes data, which the driver then reports."""
@@ -122,7 +132,10 @@ class Worker:
     def _sum(self, thread: int, batch: EventBatch) -> None:
         cache, is_first = self.task.cache, self.task.step.role == "first"
         if thread not in self._accumulators:
-            self._accumulators[thread] = self._new_accumulator()
+            with self._lock:
+                if (group := thread // self._sharing) not in self._tables:
+                    self._tables[group] = self._new_table()
+            self._accumulators[thread] = Accumulator(self._tables[group])
         accumulator = self._accumulators[thread]
         accumulator.keep = cache.keep if is_first and cache and cache.is_open else None
         accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault)
@@ -135,10 +148,8 @@ class Worker:
         with self._lock:
             self._tally.tally.update(counts)
 
-    def _new_accumulator(self) -> Accumulator:
-        with self._lock:
-            step = self.task.arranged
-        met = 0
+    def _new_table(self) -> SumTable:
+        step, met = self.task.arranged, 0
 
         def find_rows(cell: np.ndarray, gain_phase: np.ndarray) -> np.ndarray:
             nonlocal met
@@ -148,9 +159,9 @@ class Worker:
             check_cell_count(met, len(step.keys))
             return step.keys.match(Keys(cell, gain_phase))
 
-        accumulator = Accumulator(step.request, find_rows)
-        accumulator.expect(step.keys.cell, step.keys.gain_phase)
-        return accumulator
+        table = SumTable(step.request, find_rows)
+        table.expect(step.keys.cell, step.keys.gain_phase)
+        return table
 
 
 def run_here(
@@ -162,7 +173,7 @@ def run_here(
     worker.add(share)
     for block, sums in worker.blocks():
         merged.setdefault(block, CellSums()).absorb(sums)
-    whole = CellSums.join(list(merged.values()))
+    whole = CellSums.join(list(merged.values()), consume=True)
     if task.step.share:
         whole.tally["rows_left"] = rows_left(elements, share)
     return whole

@@ -21,6 +21,7 @@ from ...filtering.shape import flat_start
 from ...filtering.shape.learn import learn
 from ...filtering.shape.start import Start
 from ...filtering.sums.cell_sums import CellSums
+from ...filtering.sums.columns import Counts
 from ...schemas.conditions.table import Conditions
 from .assemble import Calibration, Detector, checked_cells
 from .one_pass import calibration_in_one_pass, most_share_passes
@@ -68,9 +69,10 @@ def calibration(
     seeds = flat_start.seeds_of(cells, first, (stored or {}).get("seed")) if seeded else None
     start = Start.of(cells, settings, seeds)
     if seeded:
+        tall = Counts.of(first["counts"]).selected.copy()
         del first
         seen = yield (step := Pass(keys, start.request(cells, settings), "first"))
-        first = aligned(seen, keys, step.request)
+        first = aligned(seen, keys, step.request) | {"tall": tall}
         del step
 
     learned = yield from later_passes(keys, learn(cells, start, first, stored, settings))

@@ -1,6 +1,8 @@
 """Each compiled kernel against a plain NumPy statement of it, and the merging of their sums."""
 
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from ofcal.filtering.shape.estimator import Estimator
 from ofcal.filtering.sums.accumulator import Accumulator
 from ofcal.filtering.sums.cell_sums import CellSums
 from ofcal.filtering.sums.request import SumRequest, selection_table
+from ofcal.filtering.sums.sum_table import SumTable
 from ofcal.filtering.sums.steps import (
     CutOutliers,
     DrawPulses,
@@ -22,6 +25,7 @@ from ofcal.filtering.sums.steps import (
     MeasureQ2,
     SumMoments,
     SumProducts,
+    SumSidebands,
     SumTrend,
 )
 
@@ -59,10 +63,16 @@ def events(count, seed=0, sign=1):
     return cell, np.rint(PEDESTAL[cell, None] + sign * pulses).astype(np.int16)
 
 
+def summed(what, find_rows, *events):
+    table = SumTable(what, find_rows)
+    accumulator = Accumulator(table)
+    accumulator.add(*events)
+    accumulator.flush()
+    return CellSums.join([sums for _, sums in table.blocks(1)])
+
+
 def sums_of(what, cell, samples, fault=None):
-    accumulator = Accumulator(what, lambda ids, _: np.searchsorted(IDS, ids))
-    accumulator.add(IDS[cell], None, samples, fault)
-    return CellSums.join([sums for _, sums in accumulator.blocks(1)])
+    return summed(what, lambda ids, _: np.searchsorted(IDS, ids), IDS[cell], None, samples, fault)
 
 
 @pytest.mark.parametrize(
@@ -132,9 +142,7 @@ def test_vectors_of_any_length_and_type(n, dtype, pedestal):
     )
     selection = selection_table(ofc.a, np.array([pedestal]), 100.0, saturation=pedestal + 800)
     what = SumRequest(selection, (MeasureQ2(ofc.residual), FillHistogram(Q2_EDGES), SumTrend()))
-    accumulator = Accumulator(what, lambda ids, _: ids)
-    accumulator.add(np.zeros(500, int), None, raw)
-    got = next(accumulator.blocks(1))[1].arrays
+    got = summed(what, lambda ids, _: ids, np.zeros(500, int), None, raw).arrays
 
     s = raw.astype(float) - pedestal
     s = s[(s.max(axis=1) < 800) & (s @ ofc.a[0] > 100)]
@@ -147,7 +155,7 @@ def test_vectors_of_any_length_and_type(n, dtype, pedestal):
 def test_selection_without_a_filter(measure):
     cell, samples = events(2000)
     selection = selection_table(FILTER.a, PEDESTAL, 100.0)
-    accumulator = Accumulator(SumRequest(selection, measure=measure), lambda ids, _: ids)
+    accumulator = Accumulator(SumTable(SumRequest(selection, measure=measure), lambda ids, _: ids))
     floor = PEDESTAL[cell] if measure == kernels.BY_PEAK else samples.min(axis=1)
     kept = []
     accumulator.keep = lambda ids, _, records: kept.extend(np.column_stack([ids, records]).tolist())
@@ -161,21 +169,74 @@ def test_the_drawn_sample_is_fair():
     cell = np.arange(300).repeat(500)
     samples = np.random.default_rng(0).uniform(1, 2, (len(cell), N))
     what = SumRequest(selection_table(np.ones((1, N)), np.zeros(1), 0.0), (DrawPulses(),))
-    accumulator = Accumulator(what, lambda ids, _: np.zeros_like(ids))
-    accumulator.add(cell, None, samples)
-    drawn = next(accumulator.blocks(1))[1].arrays["sample"].reshape(-1, N)
+    sums = summed(what, lambda ids, _: np.zeros_like(ids), cell, None, samples)
+    drawn = sums.arrays["sample"].reshape(-1, N)
     assert_allclose(np.quantile(drawn, [0.1, 0.5, 0.9], axis=0).T, [[1.1, 1.5, 1.9]] * N, atol=0.02)
 
 
 def test_the_index_grows_and_tells_gains_apart():
     rng = np.random.default_rng(0)
     cell, gain_phase = rng.integers(50_000, size=300_000) << 40, rng.integers(3, size=300_000) << 32
-    accumulator = Accumulator(request(), lambda ids, _: np.full(len(ids), -1))
-    accumulator.add(cell, gain_phase, np.zeros((len(cell), N), np.int16))
-    sums = next(accumulator.blocks(1))[1]
+    samples = np.zeros((len(cell), N), np.int16)
+    sums = summed(request(), lambda ids, _: np.full(len(ids), -1), cell, gain_phase, samples)
     keys, counts = np.unique(cell + gain_phase, return_counts=True)
     assert np.array_equal(sums.cell + sums.gain_phase, keys)
     assert np.array_equal(sums.arrays["counts"][:, 0], counts)
+
+
+def test_threads_that_share_a_growing_table_lose_nothing():
+    rng = np.random.default_rng(0)
+    _, samples = events(200_000)
+    cell, fault = rng.integers(60_000, size=len(samples)), (rng.random(len(samples)) < 0.01) * 1
+    what = SumRequest(request().selection, (SumTrend(),))
+    table = SumTable(what, lambda ids, _: ids % CELLS)
+
+    def work(thread):
+        accumulator = Accumulator(table)
+        for rows in np.array_split(np.arange(thread, len(cell), 4), 3):
+            accumulator.add(cell[rows], None, samples[rows], fault[rows])
+            accumulator.flush()
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))
+    alone = summed(what, lambda ids, _: ids % CELLS, cell, None, samples, fault)
+    assert_same(alone, next(table.blocks(1))[1])
+
+
+def test_a_request_beside_another_has_its_own_selection_and_counts_nothing():
+    cell, samples = events(3000)
+    low, high = (selection_table(FILTER.a, PEDESTAL, level) for level in (20.0, 300.0))
+    main, other = SumRequest(high, (SumTrend(),)), SumRequest(low, (SumProducts(),))
+    both = sums_of(replace(main, beside=other), cell, samples)
+    assert_same(sums_of(main, cell, samples), both)
+    assert_allclose(both.arrays["products"], sums_of(other, cell, samples).arrays["products"])
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+def test_sidebands_equal_numpy(weighted):
+    cell, samples = events(20_000)
+    limits = np.tile([400, CAP], (CELLS, 1))
+    steps = (MeasureQ2(FILTER.residual), SumSidebands(CUTS / 4, limits, weighted))
+    sums = sums_of(SumRequest(selection_table(FILTER.a, PEDESTAL, 20.0), steps), cell, samples)
+    for c in range(CELLS):
+        s = samples[cell == c] - PEDESTAL[c]
+        s = s[s @ FILTER.a[c] > 20]
+        a = s @ FILTER.a[c]
+        ratio = FILTER[c].quality_factor(s) / (1 + 0.25e-5 * a**2)
+        z = (np.minimum(a**2 - 400, CAP) if weighted else 1) / a
+        bands = [(z * (ratio > low) * (ratio <= 2 * low)) @ s for low in (1, 3)]
+        assert_allclose(sums.arrays["sidebands"][c], np.concatenate(bands))
+
+
+def test_the_draw_is_the_same_in_any_unit():
+    cell, samples = events(20_000)
+
+    def drawn(unit):
+        selection = selection_table(FILTER.a, unit * PEDESTAL, unit * 20.0)
+        sums = sums_of(SumRequest(selection, (DrawPulses(),)), cell, unit * samples)
+        return sums.arrays["sample"] / unit
+
+    assert_allclose(drawn(3.7e-9), drawn(1.0), rtol=1e-6)
 
 
 def assert_same(first, second):

@@ -1,0 +1,136 @@
+"""The running sums of every cell that has been met, which several threads can share."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from ..compiled import cell_index, kernels
+from .cell_sums import CellSums, blocks_of, sort_draws
+from .request import SumRequest
+
+#: Takes the two key words of some cells and returns their rows in a request, or −1 for cells
+#: whose events are only counted.
+FindRows = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class SumTable:
+    """The sums of one request, by *slot*: the order in which the cells were met.
+
+    A cell belongs to one bucket, by a hash of its key. A thread holds that bucket's lock while it
+    adds to the cell's sums, so threads that share a table rarely wait, and need its memory once.
+
+    Attributes
+    ----------
+    cell_counts, arrays
+        The keys and counts that `kernels.select` keeps, and the other sums. Both are replaced when
+        the table grows, so they must be looked up under a bucket's lock.
+    """
+
+    def __init__(self, request: SumRequest, find_rows: FindRows) -> None:
+        self.request, self._find_rows = request, find_rows
+        n, cells = request.n_samples, len(request.selection)
+        buckets = min(256, max(32, 1 << (cells * n * n // 64_000).bit_length()))
+        self.bucket_locks = [threading.Lock() for _ in range(buckets)]
+        self._lock = threading.Lock()
+        self._used = self._events = 0
+        self._index = np.zeros(0, np.int32)
+        self.cell_counts = np.zeros((0, 8), np.int64)
+        self.arrays = request.zeros(0)
+        del self.arrays["counts"]
+
+    @property
+    def full_size(self) -> int:
+        """About how many bytes this takes once it has met every cell of the request."""
+        each = 128 + sum(array.nbytes for array in self.request.zeros(1).values())
+        return len(self.request.selection) * each
+
+    def expect(self, cell: np.ndarray, gain_phase: np.ndarray) -> None:
+        """Before any event, name the key of every row of the request, which spares `find_rows`."""
+        self._grow(len(cell) + 40_000)
+        slots = np.zeros(len(cell) + kernels.AHEAD, np.int64)
+        self._used = cell_index.find_slots(
+            cell.copy(), gain_phase.copy(), self._index, self.cell_counts, 0, slots
+        )
+        self.cell_counts[slots[: len(cell)], kernels.ROW] = np.arange(len(cell))
+
+    def find_slots(self, cell: np.ndarray, gain_phase: np.ndarray, slots: np.ndarray) -> None:
+        """Set the slots of some events, making room for new cells. Hold no bucket's lock."""
+        with self._lock:
+            known = self._used
+            if known + len(cell) > len(self.cell_counts):
+                self._grow(max(2 * known, len(self.request.selection)) + len(cell))
+            self._events += len(cell)
+            if self._events >= 1 << 32:  # A histogram in 32 bits could overflow.
+                self._widen()
+            self._used = cell_index.find_slots(
+                cell, gain_phase, self._index, self.cell_counts, known, slots
+            )
+            if self._used > known:
+                new = self.cell_counts[known : self._used]
+                keys = new[:, kernels.CELL], new[:, kernels.GAIN_PHASE]
+                new[:, kernels.ROW] = self._find_rows(*keys)
+
+    def count_faulty(self, slots: np.ndarray) -> None:
+        """Count events that cannot be used."""
+        with self._lock:
+            np.add.at(self.arrays["faulty"], slots, 1)
+
+    def blocks(self, blocks: int, every_cell: bool = True) -> Iterator[tuple[int, CellSums]]:
+        """Give up the sums in at most this many blocks: of every cell met, or those with any."""
+        counts = self.cell_counts[: self._used]
+        counts[:, kernels.EVENTS] += self.arrays["faulty"][: self._used]
+        wanted = np.flatnonzero(counts[:, kernels.EVENTS if every_cell else kernels.SELECTED])
+        cell, gain_phase = self._keys()
+        slots = {n: wanted[r] for n, r in blocks_of(cell[wanted], gain_phase[wanted], blocks)}
+        parts = {n: {"counts": counts[rows, kernels.EVENTS :]} for n, rows in slots.items()}
+        while self.arrays:  # One array at a time, so that the whole is never there twice.
+            name, array = self.arrays.popitem()
+            for number, rows in slots.items():
+                parts[number][name] = array.take(rows, axis=0)
+            del array
+        for number, rows in slots.items():
+            sort_draws(parts[number])
+            yield number, CellSums(cell[rows], gain_phase[rows], parts.pop(number))
+
+    def _keys(self) -> tuple[np.ndarray, np.ndarray]:
+        used = self.cell_counts[: self._used]
+        return used[:, kernels.CELL].copy(), used[:, kernels.GAIN_PHASE].copy()
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for lock in self.bucket_locks:
+                stack.enter_context(lock)
+            yield
+
+    def _widen(self) -> None:
+        if narrow := [name for name, array in self.arrays.items() if array.dtype == np.uint32]:
+            with self._alone():
+                self.arrays |= {name: self.arrays[name].astype(np.int64) for name in narrow}
+
+    def _grow(self, capacity: int) -> None:
+        with self._alone():
+            # Cells without a row have no sums, and rows of zeros cost nothing until copied.
+            with_row = np.flatnonzero(self.cell_counts[: self._used, kernels.ROW] >= 0)
+            for name, array in self.arrays.items():
+                kept = array[: self._used if name == "faulty" else with_row.max(initial=-1) + 1]
+                self.arrays[name] = _with_room(kept, capacity)
+            self.cell_counts = _with_room(self.cell_counts[: self._used], capacity)
+            self._index = np.zeros(1 << (4 * capacity).bit_length(), np.int32)
+            slots = np.zeros(self._used + kernels.AHEAD, np.int64)
+            cell_index.find_slots(*self._keys(), self._index, self.cell_counts, 0, slots)
+
+
+def _with_room(array: np.ndarray, rows: int) -> np.ndarray:
+    """Copy into zeroed rows that start on a cache line and cost no memory until written."""
+    shape = (rows, *array.shape[1:])
+    size = int(np.prod(shape)) * array.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    wider = raw[start : start + size].view(array.dtype).reshape(shape)
+    wider[: len(array)] = array
+    return wider
