@@ -28,7 +28,7 @@ def seed_request(cells: Cells, settings: Settings) -> SumRequest:
     threshold[is_excluded(cells.outcome)] = np.inf
     no_filter = np.zeros(cells.shape.shape)
     selection = selection_table(
-        no_filter, cells.pedestal, threshold, settings.sign, settings.saturation
+        no_filter, cells.pedestal, threshold, settings.sign, cells.rails(settings)
     )
     measure = kernels.BY_RANGE if by_range else kernels.BY_PEAK
     return less_mean_record(SumRequest(selection, (DrawPulses(),), settings.sign, measure), cells)

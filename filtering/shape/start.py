@@ -53,7 +53,7 @@ class Start:
         a, reach = selecting.a, np.where(is_excluded(outcome), np.inf, threshold)
         if seeds is not None:  # A cell without a seed learns nothing, but its events are counted.
             a = np.where(selecting.problem[:, None] > 0, before.a, a)
-        selection = selection_table(a, cells.pedestal, reach, settings.sign, settings.saturation)
+        selection = selection_table(a, cells.pedestal, reach, settings.sign, cells.rails(settings))
         return cls(before, estimator, selection, outcome)
 
     def __getitem__(self, rows: Any) -> Start:

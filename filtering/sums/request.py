@@ -41,7 +41,9 @@ class SumRequest:
     def __getitem__(self, rows: np.ndarray) -> SumRequest:
         steps = tuple(step[rows] for step in self.steps)
         beside = None if self.beside is None else self.beside[rows]
-        return replace(self, selection=self.selection.take(rows, axis=0), steps=steps, beside=beside)
+        return replace(
+            self, selection=self.selection.take(rows, axis=0), steps=steps, beside=beside
+        )
 
     def zeros(self, cells: int) -> Arrays:
         """Return the sums of this many cells without events."""

@@ -17,7 +17,6 @@ from ofcal.filtering.shape.estimator import Estimator
 from ofcal.filtering.sums.accumulator import Accumulator
 from ofcal.filtering.sums.cell_sums import CellSums
 from ofcal.filtering.sums.request import SumRequest, selection_table
-from ofcal.filtering.sums.sum_table import SumTable
 from ofcal.filtering.sums.steps import (
     CutOutliers,
     DrawPulses,
@@ -28,6 +27,7 @@ from ofcal.filtering.sums.steps import (
     SumSidebands,
     SumTrend,
 )
+from ofcal.filtering.sums.sum_table import SumTable
 
 CELLS, N = 7, 5
 RNG = np.random.default_rng(0)
