@@ -10,7 +10,8 @@ from scipy.special import chdtr, chdtri
 
 from .compiled import kernels
 from .ofc import noise_level, whitener
-from .quality.verdicts import quantile_of
+from .quality.histograms import Q2_EDGES
+from .quality.verdicts import follows_chi2, quantile_of
 from .settings import Settings
 from .status import Outcome
 from .sums.cell_sums import Arrays
@@ -24,16 +25,30 @@ RANGE_EDGES = np.append(0, 2 ** np.arange(-40, 32.5, 0.5))
 LOSS = 1e-4
 #: A cell is noisy at this many times the median σ of its kind.
 NOISY = 10
+#: Records are far from Gaussian if their χ² is this much further from one than Q² may be.
+GAUSSIAN_SLACK = 0.1
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise of n cells. The covariance (n, N, N) is NaN where none could be measured."""
+    """The noise of n cells.
+
+    Attributes
+    ----------
+    covariance
+        (n, N, N), NaN where none could be measured.
+    mean_record
+        (n, N): the mean of the `used` records, in ADC counts. `pedestal` is its mean.
+    gaussian
+        False where the records were found to be far from Gaussian, even without their outliers.
+    """
 
     outcome: np.ndarray
     pedestal: np.ndarray
     covariance: np.ndarray
     used: np.ndarray
+    mean_record: np.ndarray
+    gaussian: np.ndarray
 
     @property
     def autocorrelation(self) -> np.ndarray:
@@ -81,14 +96,19 @@ def measure_noise(
         cuts[:, 2] = np.where(median < RANGE_EDGES[1], 3, 3.5 * median)
 
     rows, residual, truncation = np.flatnonzero(records), None, 1.0
+    gaussian = np.ones(n, bool)
     for turn in range(max(settings.refine, 1)):
         if not len(rows):
             break
-        measure = () if residual is None else (MeasureQ2(residual),)
+        measure = () if residual is None else (MeasureQ2(residual), FillHistogram(Q2_EDGES))
         steps = (*measure, CutOutliers(cuts[rows]), SumProducts())
         sums = yield rows, _request(pedestal[rows], size, settings, *steps)
         count, mean, measured = _mean_and_covariance(Products.of(sums["products"]))
         changed = count != used[rows]
+        if measure:
+            gaussian[rows] = follows_chi2(
+                sums["histogram"], Q2_EDGES, size, 0.99, slack=GAUSSIAN_SLACK
+            )
         # A pass that rejects nothing has measured the plain covariance, and needs no correction.
         covariance[rows] = measured / np.where(count < records[rows], truncation, 1)[:, None, None]
         used[rows], pattern[rows] = count, mean - mean.mean(axis=1, keepdims=True)
@@ -107,9 +127,9 @@ def measure_noise(
 
     outcome = _decide(first, covariance, used, pedestal, kind, settings)
     covariance[~np.isin(outcome, (Outcome.OK, Outcome.NOISY))] = np.nan
-    return Noise(
-        outcome, np.where(records > 0, pedestal, np.nan), covariance, used.astype(np.int64)
-    )
+    pedestal[records == 0] = np.nan
+    mean_record = pedestal[:, None] + pattern
+    return Noise(outcome, pedestal, covariance, used.astype(np.int64), mean_record, gaussian)
 
 
 def _mean_and_covariance(products: Products) -> tuple[np.ndarray, ...]:

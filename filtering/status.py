@@ -15,6 +15,7 @@ class Outcome(IntEnum):
     OK = 0
     SCALED_TO_PEAK = auto()
     UNSETTLED = auto()
+    NOT_ONLY_NOISE = auto()
     MOVED = auto()
     NOT_IN_FORCE = auto()
     POOLED = auto()
@@ -39,6 +40,7 @@ _WORDS = {
     Outcome.OK: ("ok", ""),
     Outcome.SCALED_TO_PEAK: ("ok", "the flat filter cannot see this pulse: scaled to a peak of 1"),
     Outcome.UNSETTLED: ("ok", "outlier rejection had not settled after the last --refine pass"),
+    Outcome.NOT_ONLY_NOISE: ("ok", "the records seem to hold pulses, or a pattern, beside noise"),
     Outcome.MOVED: (
         "ok",
         "moved too far from the constants in force: learned from drawn pulses alone",

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from ..filtering.quality.drift import Measured, shape_drift
+from ..filtering.quality.drift import Measured, scale_drift, shape_drift
 from ..schemas.errors import InputError
 from ..schemas.keys import KEY_COLUMNS, Keys
 from ..schemas.results.files import CONSTANTS, matrix, read_table
 from ..schemas.storage.urls import redact
 
-_NEEDED = ("cell_id", "status", "shape", "psi_error", "n_used")
+_NEEDED = ("cell_id", "status", "shape", "psi_error", "n_used", "ofc_a")
+_OPTIONAL = ("pedestal", "psi_error_noise", "amplitude_scale_error")
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Comparison:
     compared
         How many cells have a shape of their own in both.
     drifted
-        The key and the fields of `Drift` for each cell that drifted, the worst first.
+        For each cell that drifted, the worst first: the key, the fields of `Drift`, ``scale``
+        (the fraction by which amplitudes changed), ``shape_changed`` and ``scale_changed``.
     status_changes
         How many cells went from one status to another; ``absent`` is a cell without a row.
     """
@@ -38,7 +40,7 @@ class Comparison:
 
 def read_shapes(folder: str) -> pa.Table:
     """Return the columns of a result's constants that a comparison needs."""
-    table = read_table(folder, CONSTANTS, [*KEY_COLUMNS[1:], *_NEEDED])
+    table = read_table(folder, CONSTANTS, [*KEY_COLUMNS[1:], *_NEEDED, *_OPTIONAL])
     if missing := [name for name in _NEEDED if name not in table.column_names]:
         raise InputError(
             f"{redact(folder)}: its constants have no {missing[0]}. Give a folder that ofcal "
@@ -66,11 +68,46 @@ def compare_constants(old: pa.Table, new: pa.Table) -> Comparison:
             f"The first result has shapes of {sizes[0]} samples and the second of {sizes[1]}. "
             "Calibrate both with the same --samples."
         )
+    first, second, noise_error = _less_common_noise(old, rows[both], first, new, both, second)
     drift = shape_drift(first, second)
-    worst = np.flatnonzero(drift.drifted)
-    worst = worst[np.argsort(-drift.significance[worst], kind="stable")]
-    columns = {name: values[worst] for name, values in vars(drift).items()}
+    ofc = _numbers(old, "ofc_a", rows[both], sizes[0])
+    scale, rescaled = scale_drift(first, second, ofc, noise_error, drift.limit)
+    found = {"scale": scale, "shape_changed": drift.drifted, "scale_changed": rescaled}
+    worst = np.flatnonzero(drift.drifted | rescaled)
+    worst = worst[np.lexsort((-drift.significance[worst], -(abs(scale) * rescaled)[worst]))]
+    columns = {name: values[worst] for name, values in (vars(drift) | found).items()}
     return Comparison(len(both), pa.table(keys[both[worst]].columns() | columns), dict(changes))
+
+
+def _less_common_noise(
+    old: pa.Table,
+    old_rows: np.ndarray,
+    first: Measured,
+    new: pa.Table,
+    new_rows: np.ndarray,
+    second: Measured,
+) -> tuple[Measured, Measured, np.ndarray]:
+    """Take out of the errors what one noise run, told by its pedestal, did to both results alike.
+
+    The third value is the error that different noise runs give to the change of scale.
+    """
+
+    def both(name: str, *width: int) -> tuple[np.ndarray, np.ndarray]:
+        return _numbers(old, name, old_rows, *width), _numbers(new, name, new_rows, *width)
+
+    same = np.equal(*both("pedestal"))
+    was, now = (part * same[:, None] for part in both("psi_error_noise", first.error.shape[1]))
+    first = replace(first, error=np.sqrt(abs(first.error**2 - was**2)))
+    second = replace(second, error=np.sqrt(abs(second.error**2 - now**2) + (now - was) ** 2))
+    return first, second, np.hypot(*both("amplitude_scale_error")) * ~same
+
+
+def _numbers(table: pa.Table, name: str, rows: np.ndarray, *width: int) -> np.ndarray:
+    """Return some rows of a column of numbers or of lists, with 0 for what is not there."""
+    if name not in table.column_names:
+        return np.zeros((len(rows), *width))
+    values = table[name].take(rows)
+    return np.nan_to_num(matrix(values, *width) if width else values.to_numpy())
 
 
 def _measured(constants: pa.Table, rows: np.ndarray) -> Measured:

@@ -6,15 +6,18 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from scipy.special import chdtri
 
+from ..report.findings import UNTAUGHT_KEY, ndf_of, overall_median
 from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
 from ..schemas.results.files import (
     CONSTANTS,
     HISTOGRAMS,
     OPTIONS_KEY,
+    matrix,
     write_manifest,
     write_table,
 )
@@ -23,6 +26,8 @@ from ..schemas.storage.urls import join, redact
 from ..transforms.procedures.calibration import Calibration
 from .manifest import cells_by_status, manifest
 from .summary import Summary, tally
+
+_UNTAUGHT = "under the constants in force, which these events did not teach"
 
 
 def write_calibration(
@@ -35,6 +40,8 @@ def write_calibration(
         write_table(constants, join(folder, CONSTANTS))
         histograms.result()
     cells = cells_by_status(constants)
+    if result.settings.one_pass:
+        record = record | {UNTAUGHT_KEY: _UNTAUGHT}
     write_manifest(manifest(command, **record, counts=result.counts, cells=cells), folder)
 
 
@@ -64,17 +71,26 @@ def summarise(result: Calibration, output: str, warnings: list[str]) -> Summary:
 
 def _quality(result: Calibration) -> list[str]:
     """Give medians, since a few outliers make up most of the mean of Q²."""
-    restored, ndf = (
-        result.constants["chi2_restored"].drop_null(),
-        result.constants["ndf"][0].as_py(),
+    constants, edges = result.constants, result.settings.edges
+    restored, ndf = constants["chi2_restored"].drop_null(), ndf_of(constants)
+    before, after = (
+        overall_median(matrix(result.histograms[when], len(edges)), edges)
+        for when in ("before", "after")
     )
-    before, after = result.median_q2
-    return [
+    lines = [
         f"Median Q²: {before:.3g} before, {after:.3g} after. A χ² with {ndf} degrees of freedom "
         f"has {chdtri(ndf, 0.5):.3g}.",
         f"Q² of good pulses is a χ² in {restored.to_numpy().sum():,} of the {len(restored):,} "
         "cells with enough events to tell.",
     ]
+    if result.settings.one_pass:
+        lines.insert(1, f"Q² after is {_UNTAUGHT}.")
+    if "q2_tail" in constants.column_names:
+        tails, events = (constants[name].to_numpy() for name in ("q2_tail", "n_selected"))
+        share = np.nansum(tails * events) / max(events[np.isfinite(tails)].sum(), 1)
+        if share >= 0.005:
+            lines.append(f"{share:.1%} of their selected events remain in a tail beyond a χ²'s.")
+    return lines
 
 
 def _why_none(result: Calibration, cells: dict[str, int]) -> str:

@@ -1,4 +1,4 @@
-"""Which cells need a look, and why. docs/report.md states the rules."""
+"""Which cells need a look, and why. docs/verdicts.md states the rules."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from ..schemas.results.files import matrix
 
 #: Each finding's name in the API and its words on the page, the gravest first.
 FINDINGS = {
+    "far_from_prediction": "Far from its prediction",
     "not_restored": "Q² not restored",
+    "spread_in_time": "Times spread too far",
     "amplitude_dependent": "Shape depends on amplitude",
     "outliers": "Many outliers",
     "unlike_peers": "Correction unlike its peers’",
+    "moved": "Moved from the constants in force",
     "status": "Status not ok",
 }
 #: This share of outliers is too many, however many the other cells have.
@@ -25,6 +28,10 @@ MANY_OUTLIERS = 0.2
 DEVIATIONS = 6.0
 FEWEST_PEERS = 10
 _BLOCK = 8192
+#: The manifest of a one-pass result says under this key what its Q² after is.
+UNTAUGHT_KEY = "q2_after"
+#: How the reason of a cell ends that one pass could not cut and sum.
+MOVED = "learned from drawn pulses alone"
 _STATUS_WEIGHT = ("pooled", "too_few_events", "bad_channel", "no_conditions", "bad_conditions")
 
 
@@ -63,8 +70,8 @@ class Examination:
 
 
 def ndf_of(constants: pa.Table) -> int:
-    """Return the degrees of freedom of Q², which all cells of a result share."""
-    return constants["ndf"][0].as_py() if len(constants) else 1
+    """Return the degrees of freedom of Q²: the commonest, where the cells' models differ."""
+    return int(np.bincount(constants["ndf"].drop_null().to_numpy(), minlength=2).argmax()) or 1
 
 
 def tail_bin(edges: np.ndarray, ndf: int) -> int:
@@ -85,6 +92,26 @@ def medians(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return edges[at] + within * np.append(np.diff(edges), 0)[at]
 
 
+def overall_median(counts: np.ndarray, edges: np.ndarray) -> float:
+    """Return the median Q² of all cells' selected events: that of the terminal and of the page."""
+    return float(medians(counts.sum(axis=0, dtype=np.int64)[None], edges)[0])
+
+
+def flag_of(constants: pa.Table, name: str, otherwise: bool = False) -> np.ndarray:
+    """Return a column of truth values, with `otherwise` for null and where there is no column."""
+    if name not in constants.column_names:
+        return np.full(len(constants), otherwise)
+    return constants[name].fill_null(otherwise).to_numpy()
+
+
+def untested_cells(constants: pa.Table) -> int:
+    """Count the cells with enough events, whose amplitudes were too alike to test the shape."""
+    judged, tested = (
+        constants[name].is_valid() for name in ("chi2_restored", "amplitude_dependent")
+    )
+    return int((judged.to_numpy() & ~tested.to_numpy()).sum())
+
+
 @np.errstate(all="ignore")
 def examine(
     constants: pa.Table, edges: np.ndarray, q2_counts: dict[str, np.ndarray]
@@ -102,14 +129,29 @@ def examine(
     after, tail = q2_counts["after"], tail_bin(edges, ndf)
     events = after.sum(axis=1)
     outliers = np.maximum(after[:, tail:].sum(axis=1) / events - chdtrc(ndf, edges[tail]), 0)
+    if "pileup_kurtosis" in constants.column_names:  # Its tail is part of the noise.
+        outliers[np.isfinite(constants["pileup_kurtosis"].cast(pa.float64()).to_numpy())] = 0
     many, departure = _against_peers(constants, status == 0, outliers, events, psi, error)
 
-    failed = ~constants["chi2_restored"].fill_null(True).to_numpy()
-    dependent = constants["amplitude_dependent"].fill_null(False).to_numpy()
-    flags = np.column_stack([failed, dependent, many & ~failed, departure > 1, status > 0])
+    failed = ~flag_of(constants, "chi2_restored", True)
+    reasons = constants["reason"].combine_chunks().dictionary_encode()
+    moved = np.array(
+        [str(reason).endswith(MOVED) for reason in reasons.dictionary.to_pylist()], bool
+    )
     misfit = abs(np.log(median["after"] / chdtri(ndf, 0.5)))
     weight = status - constants["bad"].to_numpy() * 3.0  # A channel known to be bad is no news.
-    gravity = np.nan_to_num(np.column_stack([misfit, misfit, outliers, departure, weight]))
+    rules = {
+        "far_from_prediction": (flag_of(constants, "far_from_prediction"), size),
+        "not_restored": (failed, misfit),
+        "spread_in_time": (flag_of(constants, "spread_in_time"), misfit),
+        "amplitude_dependent": (flag_of(constants, "amplitude_dependent"), misfit),
+        "outliers": (many & ~failed, outliers),
+        "unlike_peers": (departure > 1, departure),
+        "moved": (moved[reasons.indices.to_numpy()], size),
+        "status": (status > 0, weight),
+    }
+    flags, gravity = (np.column_stack([rules[name][k] for name in FINDINGS]) for k in (0, 1))
+    gravity = np.nan_to_num(gravity)
 
     flagged, gravest = flags.any(axis=1), flags.argmax(axis=1)
     within = np.where(flagged, gravity[np.arange(n), gravest], median["after"])

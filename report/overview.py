@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri, gammaln, xlogy
 
-from .findings import FINDINGS, Examination, medians, ndf_of, tail_bin
+from .findings import (
+    FINDINGS,
+    UNTAUGHT_KEY,
+    Examination,
+    ndf_of,
+    overall_median,
+    tail_bin,
+    untested_cells,
+)
 from .result import WHEN, Result
 
 #: The cut flow in words. A fate that is not listed keeps its name in the manifest.
@@ -60,6 +68,12 @@ def verdict(
         detail += f"Q² is a χ² in {judged.sum():,} of the {len(judged):,} with enough events."
     else:
         detail += "No cell has enough events to test its Q²."
+    if untested := untested_cells(result.constants):
+        detail += f" In {untested:,} the amplitudes are too alike to test the shape against them."
+    if terms := suggested_terms(result):
+        detail += f" --model {terms} would help where one fixed shape fails."
+    if UNTAUGHT_KEY in result.manifest:
+        detail += f" Q² after is {result.manifest[UNTAUGHT_KEY]}."
     if drifted is not None:
         also = f"{counted(drifted, 'cell')} drifted. " if drifted and flagged else ""
         detail = f"{also}Latest window: c{detail[1:]}"
@@ -71,11 +85,20 @@ def verdict(
         (flagged, "check", need),
         (drifted, "check", f"{counted(drifted or 0, 'cell')} drifted"),
         (2 * len(judged) < total, "check", "Too few events to judge most cells"),
+        (untested, "check", f"The shape is not fully tested in {counted(untested, 'cell')}"),
         (warned, "check", "No cell needs a look, but read the warnings"),
         (True, "good", "No cell needs a look"),
     ]
     level, headline = next(case[1:] for case in cases if case[0])
     return {"level": level, "headline": headline, "detail": detail}
+
+
+def suggested_terms(result: Result) -> str:
+    """Return the commonest ``suggested_model`` of the cells, or nothing."""
+    if "suggested_model" not in result.constants.column_names:
+        return ""
+    found = result.constants["suggested_model"].drop_null().value_counts().to_pylist()
+    return max(found, key=lambda entry: entry["counts"])["values"] if found else ""
 
 
 def tables(result: Result, found: Examination) -> dict[str, list[dict[str, Any]]]:
@@ -118,7 +141,7 @@ def quality(result: Result) -> dict[str, Any]:
         "tailEdge": edges[tail],
         "tail": {when: rounded(c[tail:].sum() / c.sum()) for when, c in summed.items()}
         | {"chi2": rounded(chdtrc(ndf, edges[tail]))},
-        "median": {when: rounded(medians(c[None], edges)[0]) for when, c in summed.items()}
+        "median": {when: rounded(overall_median(c[None], edges)) for when, c in summed.items()}
         | {"chi2": rounded(chdtri(ndf, 0.5))},
     }
 

@@ -47,9 +47,9 @@ def trends(windows: Sequence[Window], status: dict[str, Any]) -> Trends:
         for entry in (window.manifest.get("drift") or {}).get("cells", ()):
             key = tuple(entry.get(name) for name in KEY_COLUMNS)
             times[key] = times.get(key, 0) + 1
-            if key not in worst or abs(entry["change"]) > abs(worst[key]["change"]):
+            if key not in worst or _size(entry) > _size(worst[key]):
                 worst[key] = entry | {"window": at}
-    shown = sorted(worst, key=lambda key: -abs(worst[key]["change"]))[:MOST_DRIFTED]
+    shown = sorted(worst, key=lambda key: -_size(worst[key]))[:MOST_DRIFTED]
     keys = Keys.concatenate([Keys.of(np.zeros(0, np.int64)), *map(_key, shown)])
     samples = np.array([worst[key]["sample"] for key in shown], np.int64)
 
@@ -62,13 +62,25 @@ def trends(windows: Sequence[Window], status: dict[str, Any]) -> Trends:
     cells = [
         {name: worst[key].get(name) for name in ("gain", "phase", "sample", "window")}
         | {name: rounded(worst[key][name]) for name in ("change", "significance")}
-        | {"id": str(key[0]), "times": times[key]}
+        | {"id": str(key[0]), "times": times[key], "what": _what(worst[key])}
         | {"heights": rounded(height, 6), "errors": rounded(error, 2)}
         for key, height, error in zip(shown, heights, errors, strict=True)
     ]
     data = {name: [row[name] for row in figures] for name in figures[0]} | {"cells": cells}
     drifted = max([len(worst), *(row["drifted"] or 0 for row in figures)])
     return Trends(data, keys, drifted, _losses(status))
+
+
+def _size(entry: dict[str, Any]) -> float:
+    return max(abs(entry["change"]), abs(entry["scale"]) if entry.get("scale_changed") else 0)
+
+
+def _what(entry: dict[str, Any]) -> str:
+    """Say what drifted. A manifest of version 1 lists only changes of the shape."""
+    parts = ["shape"] if entry.get("shape_changed", True) else []
+    if entry.get("scale_changed"):
+        parts.append(f"scale {100 * entry['scale']:+.3g}%")
+    return ", ".join(filter(None, [*parts, entry.get("terms")]))
 
 
 def _key(values: tuple) -> Keys:

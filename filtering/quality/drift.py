@@ -1,4 +1,4 @@
-"""Whether the shapes of cells differ between two calibrations by more than chance allows."""
+"""Whether shapes or their scales differ between two calibrations by more than chance allows."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ FALSE_ALARM = 1e-4
 EVENTS_PER_DEGREE = 6
 #: Differences below this fraction of the peak are rounding.
 RESOLUTION = 1e-9
+#: A change of the amplitude scale by less than this fraction is not reported.
+SCALE_RESOLUTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,27 @@ def shape_drift(old: Measured, new: Measured) -> Drift:
     sample = abs(moved).argmax(axis=1)
     significance = least_largest_pull(difference, error, old.shape)
     return Drift(significance, limit, sample, moved[np.arange(cells), sample])
+
+
+def scale_drift(
+    old: Measured, new: Measured, ofc: np.ndarray, noise_error: np.ndarray, limit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return by what fraction the amplitude of today's pulse has changed, and where that counts.
+
+    The new constants read 1 on the new shape. The old amplitude OFCs `ofc` read a·g on it, with
+    an error that the samples' errors bound however they are correlated.
+
+    Parameters
+    ----------
+    noise_error
+        What different noise runs add to the error of the change.
+    limit
+        `Drift.limit`.
+    """
+    reads = np.vecdot(ofc, new.shape) / np.vecdot(ofc, old.shape)
+    error = np.vecdot(abs(ofc), np.hypot(old.error, new.error / reads[:, None]))
+    allowed = np.fmax(limit * np.hypot(error, noise_error), SCALE_RESOLUTION)
+    return 1 / reads - 1, ~(abs(1 / reads - 1) <= allowed)
 
 
 def least_largest_pull(difference: np.ndarray, error: np.ndarray, shape: np.ndarray) -> np.ndarray:

@@ -1,15 +1,21 @@
-"""What the noise run leaves uncertain, having had only so many records."""
+"""The noise run: whether it held only noise, and what its finite length leaves uncertain."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import fdtrc
 
 from ..cells import Cells
-from ..ofc import Filter, apply
+from ..ofc import Filter, apply, whitener
 from ..settings import Settings
 from ..sums.cell_sums import Arrays
 from ..sums.columns import Moments, Trend
 from .bands import mean_inverse_amplitude
+from .verdicts import FALSE_ALARM
+
+#: A mean record is flat enough if its pattern adds less than this to a record's χ², plus the
+#: second number for each sample.
+PATTERN_CHI2, PATTERN_CHI2_PER_SAMPLE = 0.08, 0.005
 
 
 def carried(cells: Cells, name: str) -> np.ndarray:
@@ -27,6 +33,36 @@ def noise_records(cells: Cells) -> np.ndarray:
 def pileup_kurtosis(cells: Cells) -> np.ndarray:
     """Return the variance of the random triggers' Q² over a χ²'s; NaN without pile-up."""
     return carried(cells, "pileup_kurtosis")
+
+
+@np.errstate(all="ignore")
+def is_uneven(mean_record: np.ndarray, covariance: np.ndarray, records: np.ndarray) -> np.ndarray:
+    """Whether mean records (n, N) are not flat, by more than chance and by enough to matter.
+
+    This is Hotelling's test, of the part of the mean that no pedestal can describe.
+    """
+    size = mean_record.shape[1]
+    unit, definite = whitener(np.nan_to_num(covariance))
+    pattern = apply(unit, mean_record - mean_record.mean(axis=1, keepdims=True))
+    flat = unit.sum(axis=2)
+    chi2 = np.vecdot(pattern, pattern) - np.vecdot(pattern, flat) ** 2 / np.vecdot(flat, flat)
+    left = records - size + 1
+    chance = fdtrc(size - 1, left, chi2 * records * left / (records - 1) / (size - 1))
+    return (
+        definite & (chance < FALSE_ALARM) & (chi2 > PATTERN_CHI2 + PATTERN_CHI2_PER_SAMPLE * size)
+    )
+
+
+@np.errstate(all="ignore")
+def looks_like_pulse(pattern: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Whether mean records, with pulses upwards, rise where a pulse does. `shape` may be NaN.
+
+    The mean of pile-up is flat, or it dips there if the triggered crossing is empty.
+    """
+    centred, own = (part - part.mean(axis=1, keepdims=True) for part in (pattern, shape))
+    alike = np.vecdot(centred, own) / np.sqrt(np.vecdot(centred, centred) * np.vecdot(own, own))
+    peaks = centred.max(axis=1) > -0.75 * centred.min(axis=1)
+    return np.where(np.isnan(alike), peaks, alike > 0.7)
 
 
 def q2_scale_range(records: np.ndarray, ndf: int) -> tuple[np.ndarray, np.ndarray]:

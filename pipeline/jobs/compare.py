@@ -1,4 +1,4 @@
-"""``ofcal compare``: which cells' shapes differ between two results."""
+"""``ofcal compare``: which cells' shapes or amplitude scales differ between two results."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ from ...schemas.storage.urls import redact
 from ..comparison import compare_constants, read_shapes
 from ..summary import Summary, tally
 
-#: Under other values of these options, the same events give another shape.
-_DEFINING = ("fit", "keep_time", "samples", "polarity")
+#: Under other values of these options, the same events give another shape or scale.
+_DEFINING = ("fit", "keep_time", "samples", "polarity", "flat", "model")
 
 
 def compare(first: str, second: str) -> Summary:
     folders = [_result_in(first), _result_in(second)]
     options = [read_manifest(folder).get("options", {}) for folder in folders]
+    options = [{"model": "fixed"} | given for given in options]  # Version 1 knows no other.
     found = compare_constants(*map(read_shapes, folders))
     if not found.compared:
         raise InputError(
@@ -27,7 +28,7 @@ def compare(first: str, second: str) -> Summary:
         )
     warnings = [
         f"The results were made with different --{name.replace('_', '-')}, which alone can "
-        "change a shape."
+        "change a shape or its scale."
         for name in _DEFINING
         if options[0].get(name) != options[1].get(name)
     ]
@@ -40,10 +41,15 @@ def compare(first: str, second: str) -> Summary:
 
 def _line(cell: dict[str, Any]) -> str:
     key = [f"{n.removesuffix('_id')} {cell[n]}" for n in KEY_COLUMNS if cell.get(n) is not None]
-    return (
-        f"  {', '.join(key)}: {cell['significance']:.1f}σ (limit {cell['limit']:.1f}σ); sample "
-        f"{cell['sample']} moved by {100 * cell['change']:+.3g}% of the peak"
-    )
+    changes = []
+    if cell["shape_changed"]:
+        changes.append(
+            f"{cell['significance']:.1f}σ (limit {cell['limit']:.1f}σ); sample {cell['sample']} "
+            f"moved by {100 * cell['change']:+.3g}% of the peak"
+        )
+    if cell["scale_changed"]:
+        changes.append(f"the amplitude scale changed by {100 * cell['scale']:+.3g}%")
+    return f"  {', '.join(key)}: {'; '.join(changes)}"
 
 
 def _result_in(url: str) -> str:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ...filtering.settings import Settings
 from ...schemas.errors import InputError
 from ...schemas.storage.urls import redact
+from ...transforms.procedures.front_end import FrontEnd
 from ...transforms.procedures.noise import noise_measurement
 from ..inputs import Inputs, reading_warnings, require_events, without_damaged_files
 from ..manifest import cells_by_status
@@ -22,6 +25,9 @@ def measure(
         inputs, shapes, settings = inputs.open(settings, need_noise=False)
     work = inputs.plan(inputs.files(), shapes)
     require_events(work, inputs)
+    if isinstance(front := getattr(work.options, "front_end", None), FrontEnd):
+        # Aligning noise on its largest swing would make a pulse of it.
+        work = replace(work, options=replace(work.options, front_end=replace(front, align=False)))
     size = work.options.n_samples or 0
     shapes = shapes and shapes.with_length(size, work.options.record_length)
 
@@ -55,4 +61,6 @@ def measure(
         f"Read {read}.",
         f"Conditions are in {redact(output)}",
     ]
+    if result.piled_up:
+        lines.insert(1, f"{result.piled_up:,} show pile-up: its mean and covariance are included.")
     return Summary(lines, warnings, 0 if cells["ok"] else 3)

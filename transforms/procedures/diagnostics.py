@@ -37,6 +37,12 @@ def unmatched_hint(conditions: Conditions, unmatched: Keys, cells: int) -> list[
     ]
 
 
+def among(keys: Keys, chosen: np.ndarray) -> str:
+    """Write some cells as ``3 of 40 cells, first in cell 7``."""
+    first = keys.describe(int(chosen.argmax()))
+    return first if len(keys) == 1 else f"{chosen.sum():,} of {len(keys):,} cells, first in {first}"
+
+
 def calibration_hints(
     conditions: Conditions, keys: Keys, learned: Learned, counts: dict[str, int], settings: Settings
 ) -> list[str]:
