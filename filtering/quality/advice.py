@@ -33,37 +33,37 @@ MODEL_OF = np.array(
 
 
 @np.errstate(all="ignore")
-def spread_in_time(selecting: Filter, moments: np.ndarray) -> np.ndarray:
-    """Whether the pulses' times spread further than one linear step in time can follow.
+def spread_in_time(selecting: Filter, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the times spread further than one linear step can follow, and where enough
+    to make the largest pulses misfit.
 
     Q² need not show it: two populations in time lie in one plane, whatever their distance, and a
     derivative that is learned from them spans that plane. A pulse that is τ late makes an angle
     u = τ·σ_A/σ_t with the shape, where σ_t is the noise of Ã·τ, and loses u²/2 of its amplitude.
     """
     if selecting.b is None:
-        return np.zeros(len(moments), bool)
+        return np.zeros(len(moments), bool), np.zeros(len(moments), bool)
     m = Moments.of(moments)
     noise = np.einsum("ni,nij,nj->n", selecting.b, selecting.covariance, selecting.b)
     scatter = (m.z2x2[:, -1] - m.zwx[:, -1] ** 2 / m.w2) / noise - m.z2
     loss = scatter / m.w2 * selecting.amplitude_noise**2 / 2
     # z²/w² is 1/Ã², so this is the relative noise of the amplitudes that carry the weight.
     relative_noise = selecting.amplitude_noise * np.sqrt(m.z2 / m.w2)
-    return loss > np.maximum(LARGEST_TIME_LOSS, relative_noise / 2)
+    return loss > np.maximum(LARGEST_TIME_LOSS, relative_noise / 2), loss > relative_noise / 4
 
 
 @np.errstate(all="ignore")
-def helpful_terms(
-    cells: Cells, final: Filter, pulses: np.ndarray, grows: np.ndarray, bends: np.ndarray
-) -> np.ndarray:
+def helpful_terms(cells: Cells, final: Filter, pulses: np.ndarray, grows: np.ndarray) -> np.ndarray:
     """Return the `Term`s (n,) that drawn pulses (n, places, N; NaN if absent) speak for.
 
     Arrival time is to blame if the pulses that misfit are as far off in time as it takes to misfit
-    so. Variation is, if a misfit remains when the residuals are regressed on time and amplitude.
+    so. The residuals are then regressed on time and amplitude: the shape is non-linear if the
+    amplitude explains much of them, and it varies if a misfit remains.
 
     Parameters
     ----------
-    grows, bends
-        Whether Q² may grow with the amplitude, and whether the shape was found to depend on it.
+    grows
+        Whether Q² may grow with the amplitude. If it does not, what remains is noise.
     """
     shape, ndf = final.columns[:, 0], final.ndf
     known = np.isfinite(cells.derivative).all(axis=1, keepdims=True)
@@ -83,8 +83,11 @@ def helpful_terms(
     arrival = (misfits.sum(axis=1) >= LEAST_MISFITS) & (share > (0.25 if cells.fit.time else 0.5))
 
     in_time = [size * angle**power * arrival[:, None] for power in (1, 2, 3)]
-    left = _q2_after_regression(residuals, np.stack([size**0, size, size**2, *in_time], axis=2))
-    variation = grows & (left > 1.5 * chdtri(ndf, 0.5))
+    linear, left = (
+        _q2_after_regression(residuals, np.stack([size, *in_time, *others], axis=2))
+        for others in ([size**0], [size**0, size**2, size**3])
+    )
+    bends, variation = linear > 1.5 * left, grows & (left > 1.5 * chdtri(ndf, 0.5))
     terms = arrival * Term.ARRIVAL + bends * Term.NONLINEAR + variation * Term.VARIATION
     return terms * (np.isfinite(q2).sum(axis=1) >= LEAST_PULSES)
 

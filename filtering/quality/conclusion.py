@@ -57,14 +57,17 @@ def conclude(
     counts, was_corrected = Counts.of(sums["counts"]), is_corrected(outcome)
     outcome = with_inverted_cells(outcome, sums)
     judged = ~is_excluded(outcome) & (counts.selected >= max(settings.min_events, 20))
+    # Q² of these is under other constants than they publish, or is not that of their pulses.
+    judged &= ~np.isin(outcome, (Outcome.MOVED, Outcome.NOT_IN_FORCE, Outcome.INVERTED))
     gaussian = np.isnan(noise_run.pileup_kurtosis(cells))
     outcome[verdicts.has_excess_noise(sums, settings.fine_edges, final.ndf, judged & gaussian)] = (
         Outcome.NOISY
     )
     judged &= ~is_excluded(outcome) & (final.problem == 0)
     found = judge_q2(cells, sums, final.ndf, judged, settings, final)
-    found["spread_in_time"] = judged & spread_in_time(selecting, sums["moments"])
-    found["suggested_model"] = _advice(cells, final, sums, found, drawn)
+    spread, jitters = spread_in_time(selecting, sums["moments"])
+    found["spread_in_time"] = judged & spread
+    found["suggested_model"] = _advice(cells, final, sums, found, jitters, drawn)
 
     corrected = is_corrected(outcome)
     shapes.keep_input(~corrected, cells)
@@ -83,23 +86,28 @@ def conclude(
 
 
 def _advice(
-    cells: Cells, final: Filter, sums: Arrays, found: Arrays, drawn: Drawn | None
+    cells: Cells,
+    final: Filter,
+    sums: Arrays,
+    found: Arrays,
+    jitters: np.ndarray,
+    drawn: Drawn | None,
 ) -> np.ndarray:
     """Return the `Term`s that would help each cell in which the shape fails."""
-    bends = found["judged"] & found["amplitude_dependent"] & ~found["pedestal_off"]
-    terms = found["spread_in_time"] * Term.ARRIVAL + bends * Term.NONLINEAR
-    fails = ~found["chi2_restored"] | (found["q2_tail"] > MANY_OUTLIERS)
-    rows = np.flatnonzero(found["judged"] & fails & np.isnan(noise_run.pileup_kurtosis(cells)))
-    if drawn is None or not len(rows) or final.ndf < 2 - cells.fit.time:
-        return terms
-    rows, (power, error) = rows[:: len(rows) // MOST_ADVISED + 1], q2_growth(sums)
-    grows = ~(power < np.maximum(0.15, 2 * error))
-    for part in np.array_split(rows, len(rows) * cells.shape.shape[1] // 4000 + 1):
-        if len(part):
-            terms[part] |= helpful_terms(
-                cells[part], final[part], drawn(part), grows[part], bends[part]
-            )
-    return terms
+    dependent = found["judged"] & found["amplitude_dependent"] & ~found["pedestal_off"]
+    fails = found["judged"] & (~found["chi2_restored"] | (found["q2_tail"] > MANY_OUTLIERS))
+    fails &= ~found["pedestal_off"] & np.isnan(noise_run.pileup_kurtosis(cells))
+    terms = (found["spread_in_time"] | fails & jitters) * Term.ARRIVAL
+    rows = np.flatnonzero(fails)
+    if drawn is not None and len(rows) and final.ndf + cells.fit.time > 1:
+        rows, (power, error) = rows[:: len(rows) // MOST_ADVISED + 1], q2_growth(sums)
+        grows = ~(power < np.maximum(0.15, 2 * error))
+        for part in np.array_split(rows, len(rows) * cells.shape.shape[1] // 4000 + 1):
+            terms[part] |= helpful_terms(cells[part], final[part], drawn(part), grows[part])
+    # Where only the largest pulses misfit, few of them are drawn. If they all misfit in the same
+    # way, the mean of the samples bends with the amplitude.
+    otherwise = np.where(found["bends"], Term.NONLINEAR, Term.VARIATION)
+    return np.where(dependent & (terms == 0), otherwise, terms)
 
 
 def _with_noise_run_errors(

@@ -99,20 +99,18 @@ def judge_q2(
     mean_fits = abs(sums["after_total"] / events / ndf - 1) < 0.1 + 5 * scatter + 3 * excess
     restored = np.where(piled_up, mean_fits, restored)
 
-    dependent, offset = largest_misfit(sums["bands"]), np.zeros(len(after), bool)
+    dependent, (offset, bends) = largest_misfit(sums["bands"]), np.zeros((2, len(after)), bool)
     restored &= ~dependent
     noise = np.zeros(len(after)) if fixed is None else fixed.amplitude_noise
     if fixed is not None:
         level = np.fmax(verdicts.quantile_of(after, edges, 0.5) / chdtri(ndf, 0.5), 1)
         level = np.where(piled_up, np.sqrt(kurtosis).clip(1), level)
-        _, misses = verdicts.amplitude_dependence(sums["trend"], fixed, level, records)
+        chance, misses = verdicts.amplitude_dependence(sums["trend"], fixed, level, records)
         # A tail that comes from the largest pulses is a failure of the shape, not a few outliers.
         rows = np.flatnonzero(misses & ~piled_up & (scale == 1))
         restored[rows] &= verdicts.follows_chi2(after[rows], edges, ndf, core=1)
-        dependent, offset = (
-            dependent | misses,
-            misses & verdicts.misses_by_offset(sums["trend"], fixed),
-        )
+        dependent, bends = dependent | misses, chance < 1e-4
+        offset = misses & verdicts.misses_by_offset(sums["trend"], fixed)
     # With a third rejected, there is no telling that the rest are the good pulses.
     restored &= used > 0.7 * events
 
@@ -125,6 +123,7 @@ def judge_q2(
         "amplitude_dependent": dependent,
         "amplitude_tested": dependent | verdicts.amplitudes_spread(sums["trend"], noise),
         "pedestal_off": offset,
+        "bends": bends,
         "spread_in_time": np.zeros(len(after), bool),
         "suggested_model": np.zeros(len(after), np.int64),
         "q2_tail": np.where(piled_up, np.nan, verdicts.outlier_fraction(after, edges, ndf)),
@@ -144,25 +143,4 @@ def verdict_columns(found: Arrays) -> Arrays:
         "suggested_model": np.where(judged, MODEL_OF[found["suggested_model"]], ""),
         "q2_tail": np.where(judged, found["q2_tail"], np.nan),
         "q2_cut": found["q2_cut"],
-    }
-
-
-def judge(sums: Arrays, final: Filter, judged: np.ndarray, settings: Settings) -> Arrays:
-    after, edges, ndf = sums["after"], settings.fine_edges, final.ndf
-    scale = np.fmax(verdicts.quantile_of(after, edges, 0.5) / chdtri(ndf, 0.5), 1)
-    _, dependent = verdicts.amplitude_dependence(sums["trend"], final, scale)
-    restored = verdicts.follows_chi2(after, edges, ndf, core=0.99)
-    # A tail that comes from the largest pulses is a failure of the shape, not a few outliers.
-    restored[dependent] &= verdicts.follows_chi2(after[dependent], edges, ndf, core=1)
-    # With a third rejected, there is no telling that the rest are the good pulses.
-    restored &= Moments.of(sums["moments"]).used > 0.7 * Counts.of(sums["counts"]).selected
-    cut = np.where(final.problem == 0, chdtri(ndf, 1 - settings.efficiency), np.nan)
-    rows = judged & ~restored
-    used = Moments.of(sums["moments"]).used[rows]
-    cut[rows] = verdicts.q2_cut(after[rows], edges, ndf, used, settings.efficiency)
-    return {
-        "judged": judged,
-        "chi2_restored": restored,
-        "amplitude_dependent": dependent,
-        "q2_cut": cut,
     }

@@ -161,18 +161,3 @@ def has_excess_noise(sums: Arrays, edges: np.ndarray, ndf: int, judged: np.ndarr
     two_sided = abs(counts.negative - counts.selected) < 0.5 * counts.selected
     narrow = high / chdtri(ndf, 0.4) < 1.6 * scale
     return judged & (scale > 9 * usual) & narrow & (two_sided | (abs(power) + 2 * error < 0.6))
-
-
-@np.errstate(all="ignore")
-def is_noisy(
-    before: np.ndarray, after: np.ndarray, edges: np.ndarray, ndf: int, judged: np.ndarray
-) -> np.ndarray:
-    """Whether each cell has far more noise than its conditions state.
-
-    A cell is noisy if even its best pulses fit three times worse than the noise allows and than
-    those of the other `judged` cells, and a better shape makes little difference.
-    """
-    low_before, low_after = (quantile_of(h, edges, 0.25) for h in (before, after))
-    scale = low_after / chdtri(ndf, 0.75)
-    usual = max(np.quantile(scale[judged], 0.5, method="lower"), 1) if judged.any() else np.inf
-    return judged & (scale > 9 * usual) & (abs(np.log2(low_before / low_after)) < 1)

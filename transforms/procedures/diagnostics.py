@@ -3,14 +3,28 @@
 from __future__ import annotations
 
 import numpy as np
+import pyarrow as pa
 
+from ...filtering.quality.advice import MODEL_OF, Term
 from ...filtering.settings import Settings
 from ...filtering.shape.learn import Learned
-from ...filtering.status import REASON_OF, Outcome
+from ...filtering.status import REASON_OF, Outcome, is_corrected
 from ...filtering.sums.columns import Counts
 from ...schemas.conditions.table import Conditions
 from ...schemas.events.batch import FAULTS
 from ...schemas.keys import Keys
+
+#: The flat filter's amplitude is far from the pulse's height beyond this factor.
+FLAT_SCALE = 2.5
+_FROM_DRAWN = {
+    Outcome.MOVED: "The pulse has moved too far from the constants in force",
+    Outcome.NOT_IN_FORCE: "No constants were in force for the pulses",
+}
+_SIGNS = {
+    Term.ARRIVAL: "arrive at different times",
+    Term.NONLINEAR: "change with the amplitude",
+    Term.VARIATION: "vary from one to the next",
+}
 
 
 def row_hints(counts: dict[str, int]) -> list[str]:
@@ -46,7 +60,7 @@ def among(keys: Keys, chosen: np.ndarray) -> str:
 def calibration_hints(
     conditions: Conditions, keys: Keys, learned: Learned, counts: dict[str, int], settings: Settings
 ) -> list[str]:
-    outcome, verdicts = learned.outcome, learned.verdicts
+    outcome = learned.outcome
     total = dict(zip(Counts._fields, learned.sums["counts"].sum(axis=0).tolist(), strict=True))
     seen = Counts.of(learned.sums["counts"]).events > 0
     hints = row_hints(counts)
@@ -59,17 +73,19 @@ def calibration_hints(
             f"Cells with unusable conditions: {len(bad):,}. The first is "
             f"{keys.describe(bad[0])}: {why}."
         )
-    if settings.flat and not settings.refine and 2 * total["selected"] < total["events"] / 100 + 20:
-        hints.append(
-            "The flat filter sees few pulses. It is blind to one that sums to zero, as a bipolar "
-            "pulse does; without --refine 0, a flat start does not rely on it."
-        )
+    hints += _noise_run_hints(conditions)
     if total["negative"] > max(2 * total["selected"], 10):
         other = "negative" if settings.polarity == "positive" else "positive"
         hints.append(
             f"{total['negative']:,} events are beyond the threshold on the wrong side, against "
             f"{total['selected']:,} on the right one. Try --polarity {other}, and check the "
             "pedestal."
+        )
+    elif (inverted := outcome == Outcome.INVERTED).any():
+        hints.append(
+            f"The pulses are inverted in {among(keys, inverted)}: their polarity is not that of "
+            "the other cells. Check the wiring and the pedestal, or calibrate these cells apart "
+            "with the other --polarity."
         )
     if 2 * counts["saturated"] > counts["rows_read"]:
         hints.append(
@@ -81,41 +97,150 @@ def calibration_hints(
             "events were rejected as outliers. The constants describe the others: look at some "
             "of both."
         )
-    return hints + _shape_hints(conditions, learned, counts, settings, verdicts["judged"])
+    for kind, what in _FROM_DRAWN.items():
+        if (outcome == kind).any():
+            hints.append(
+                f"{what} in {among(keys, outcome == kind)}. Their constants come from a few drawn "
+                "pulses and are coarse. They recover in the next window, or in a run from these "
+                "constants."
+            )
+    if settings.flat:
+        hints += _flat_hints(keys, learned, settings)
+    if pedestal := _pedestal_hint(conditions, learned, counts, settings):
+        return hints + pedestal  # Every other finding follows from it.
+    return hints + _scale_hints(keys, learned) + _verdict_hints(keys, learned, settings)
 
 
-def _shape_hints(
-    conditions: Conditions,
-    learned: Learned,
-    counts: dict[str, int],
-    settings: Settings,
-    judged: np.ndarray,
+def _noise_run_hints(conditions: Conditions) -> list[str]:
+    """Repeat the doubt of ``ofcal noise``, whose warning may have gone to a log long ago."""
+    if (reason := conditions.column("reason")) is None or not pa.types.is_string(reason.type):
+        return []
+    doubtful = reason.to_numpy() == REASON_OF[Outcome.NOT_ONLY_NOISE]
+    if not doubtful.any():
+        return []
+    return [
+        f"The noise run held more than noise in {among(conditions.keys, doubtful)}, so the "
+        "pedestal and the noise of the conditions are in doubt. Measure them on records without "
+        "pulses."
+    ]
+
+
+@np.errstate(all="ignore")
+def _flat_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str]:
+    """Say where the flat filter is a poor measure of the pulse."""
+    counts, outcome, hints = Counts.of(learned.sums["counts"]), learned.outcome, []
+    remedy = "Without --conditions and --flat, calibrate selects by the pulse and gives heights."
+    unseen = np.isin(outcome, (Outcome.NO_PULSES, Outcome.TOO_FEW))
+    unseen &= counts.selected + counts.saturated < counts.events / 2
+    unseen &= counts.events >= settings.min_events
+    unseen |= learned.sums.get("tall", 0) > 2 * (counts.selected + counts.saturated) + 20
+    if not settings.refine and 2 * counts.selected.sum() < counts.events.sum() / 100 + 20:
+        hints.append(
+            "The flat filter sees few pulses. It is blind to one that sums to zero, as a bipolar "
+            "pulse does; without --refine 0, a flat start does not rely on it."
+        )
+    elif unseen.any():
+        hints.append(
+            f"A flat start found too few pulses in {among(keys, unseen)}. Such a cell need not be "
+            "dead: the flat filter can miss clear pulses, above all in correlated noise. Try a "
+            f"lower --threshold. {remedy}"
+        )
+    to_peak, corrected = outcome == Outcome.SCALED_TO_PEAK, is_corrected(outcome)
+    height = abs(learned.shapes.shape).max(axis=1) / (1 + settings.lam)
+    to_peak |= corrected & learned.shapes.scaled_to_peak
+    if (far := corrected & (abs(np.log(height)) > np.log(FLAT_SCALE))).any():
+        hints.append(
+            f"The flat filter's scale is far from the pulse height in {among(keys, far)}: "
+            f"amplitudes there are {1 / height[far.argmax()]:.3g} times the height. {remedy}"
+        )
+    if to_peak.any() and (corrected & ~to_peak).any():
+        hints.append(
+            f"This result mixes two scales. Amplitudes are pulse heights in {among(keys, to_peak)}"
+            f", since the flat filter cannot see the pulse, and the flat filter's in the others. "
+            f"{remedy}"
+        )
+    return hints
+
+
+def _pedestal_hint(
+    conditions: Conditions, learned: Learned, counts: dict[str, int], settings: Settings
 ) -> list[str]:
+    """An offset lifts every event over the threshold and draws the shape towards a flat one."""
+    judged = learned.verdicts["judged"]
+    if settings.fitted.pedestal or conditions.pedestal.any() or counts["below_threshold"]:
+        return []
     if not judged.any():
         return []
-    dependent, restored = (
-        learned.verdicts[name][judged].mean() for name in ("amplitude_dependent", "chi2_restored")
-    )
-    if not settings.fitted.pedestal:
-        # An offset lifts every event over the threshold and draws the shape towards a flat one.
-        change = np.median(abs(learned.shapes.psi[judged]).max(axis=1))
-        flattened = change < 0.05 if settings.flat else change > 0.05
-        lifted = not counts["below_threshold"] and (flattened or dependent > 0.5)
-        if lifted and not conditions.pedestal.any():
-            return [
-                "The pedestal may not be subtracted: the conditions have none, and every event is "
-                "above threshold. Measure it with ofcal noise, or use --fit pedestal."
-            ]
-        if dependent > 0.5:
-            return [
-                "In most cells the shape depends on the amplitude, which no correction can undo. "
-                "A wrong pedestal does this (try ofcal noise or --fit pedestal), as do saturation "
-                "(--saturation) and a non-linear response."
-            ]
-    if restored < 0.5:
+    change = np.median(abs(learned.shapes.psi[judged]).max(axis=1))
+    flattened = change < 0.05 if settings.flat else change > 0.05
+    if not (flattened or learned.verdicts["amplitude_dependent"][judged].mean() > 0.5):
+        return []
+    return [
+        "The pedestal may not be subtracted: the conditions have none, and every event is above "
+        "threshold. Measure it with ofcal noise, or use --fit pedestal."
+    ]
+
+
+def _scale_hints(keys: Keys, learned: Learned) -> list[str]:
+    far = np.ma.filled(learned.columns.get("far_from_prediction", np.zeros(0, bool)), False)
+    if not far.any():
+        return []
+    return [
+        f"The pulse is too far from its prediction for a correction in {among(keys, far)}. The "
+        "prediction sets the amplitude scale, so amplitudes there may be off by several %. Check "
+        "the run's timing, --samples and the predicted shape."
+    ]
+
+
+def _verdict_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str]:
+    found, hints = learned.verdicts, []
+    judged = found["judged"]
+    if not judged.any():
+        return []
+
+    def most(flags: np.ndarray) -> bool:
+        return bool(flags[judged].mean() > 0.5)
+
+    if (spread := judged & found["spread_in_time"]).any():
+        hints.append(
+            f"The pulses' times spread too far for one shape in {among(keys, spread)}, as when "
+            "they come in two populations. Early and late pulses get wrong amplitudes, whatever "
+            "their Q²."
+        )
+    if (untested := judged & ~found["amplitude_tested"]).any():
+        what = "" if settings.fitted.pedestal else " A pedestal that has moved goes into the shape."
+        hints.append(
+            f"The pulses have nearly one amplitude in {among(keys, untested)}, as in a pulser "
+            f"run, so it could not be tested whether the shape holds at others.{what} Add pulses "
+            f"of another amplitude{', or use --fit pedestal' * bool(what)}."
+        )
+    if most(found["pedestal_off"]):
+        hints.append(
+            "In most cells the shape depends on the amplitude, in the way that a wrong pedestal "
+            "makes it. Measure the pedestal again with ofcal noise, or use --fit pedestal."
+        )
+    elif most(found["amplitude_dependent"]):
+        hints.append(
+            "In most cells the shape depends on the amplitude, or the largest pulses do not fit "
+            "it. Saturation does this (--saturation), as do a non-linear response, a wrong "
+            "pedestal, and pulses that differ from each other."
+        )
+    elif most(~found["chi2_restored"]):
         remedy = "" if settings.refine else " Outliers are not rejected with --refine 0."
-        return [
-            "In most cells Q² is still not a χ². Check the stated noise, and fit the time if the "
-            f"pulses jitter.{remedy}"
-        ]
-    return []
+        remedy += "" if settings.fitted.time else " Fit the time if the pulses jitter."
+        hints.append(f"In most cells Q² is still not a χ². Check the stated noise.{remedy}")
+    return hints + _model_hint(keys, found["suggested_model"] * judged, settings)
+
+
+def _model_hint(keys: Keys, suggested: np.ndarray, settings: Settings) -> list[str]:
+    """Name the terms of ``--model`` that a fair share of the failing cells speak for."""
+    failing, terms = suggested > 0, settings.terms
+    wanted = [term for term in Term if 4 * (suggested & term > 0).sum() >= max(failing.sum(), 1)]
+    if not wanted or terms.auto:
+        return []
+    have = [term for term in Term if getattr(terms, MODEL_OF[term])]
+    signs = " and ".join(_SIGNS[term] for term in wanted)
+    return [
+        f"One fixed shape fails in {among(keys, failing)}: the pulses {signs}. Try --model "
+        f"{MODEL_OF[sum({*wanted, *have})]}, or --model auto."
+    ]
