@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pyarrow as pa
 
+from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
 from ..schemas.keys import KEY_COLUMNS, Keys
 from ..schemas.results.files import (
@@ -19,6 +20,7 @@ from ..schemas.results.files import (
     EDGES_KEY,
     HISTOGRAMS,
     matrix,
+    options_of_version_1,
     read_manifest,
     read_table,
 )
@@ -128,7 +130,8 @@ class Cell(Mapping[str, Any]):
         shape, psi = self["shape"], self["psi"]
         if shape is None or self["status"] not in ("ok", "pooled"):
             return shape
-        return shape / (1 + self._result.manifest["options"]["lambda"]) - psi
+        asked = self._result.manifest["options"]["lambda"]
+        return shape / (1 + (self.get("lambda_applied", asked) or 0)) - psi
 
     def q2_histogram(self, when: When) -> hist.Hist:
         """Return this cell's Q², ``before`` or ``after`` the correction."""
@@ -167,6 +170,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             f"{redact(folder)}: {CONSTANTS} and {HISTOGRAMS} do not belong together, or one was "
             "edited. Copy the whole folder again, or run the calibration again."
         )
+    if manifest["format_version"] == 1:
+        for name, column in context_columns(options_of_version_1(manifest), len(constants)).items():
+            if name not in constants.column_names:
+                constants = constants.append_column(name, column)
     edges = np.array(json.loads(edges), float)
     counts: dict[When, np.ndarray] = {when: matrix(histograms[when], len(edges)) for when in WHEN}
     return Result(constants, manifest, edges, counts)

@@ -2,7 +2,9 @@
 
 from .errors import InputError
 
-FORMAT_VERSION = 1
+#: Version 2 adds columns, such as the pulse model and ``made_with_*``, without which a reader of
+#: version 1 would apply the constants wrongly. Whatever version 1 holds keeps its meaning.
+FORMAT_VERSION = 2
 #: The key of the version in a Parquet file's schema metadata.
 VERSION_KEY = "ofcal.format_version"
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from .preparing import _phases
 from .terminal import finish
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier result.")]
@@ -28,7 +29,10 @@ def report(
 
 
 def export(
-    folder: Annotated[str, Argument(metavar="DIR", help="A result, or one window of a watch.")],
+    folder: Annotated[
+        str,
+        Argument(metavar="DIR", help="A result, one window of a watch, or a file of constants."),
+    ],
     output: Annotated[
         str, Option("-o", "--output", metavar="FILE.root|FILE.csv", help="Where to write.")
     ],
@@ -36,12 +40,20 @@ def export(
         list[str] | None,
         Option(metavar="ID", help="Add this cell's Q² histograms to a ROOT file. Repeatable."),
     ] = None,
+    phases: Annotated[
+        str | None,
+        Option(
+            metavar="FIRST:LAST:STEP|A,B,...",
+            help="Write OFCs for these delays of the samples, one row for each cell and phase.",
+        ),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write the constants as ROOT or CSV. Both read back as conditions."""
     from ..jobs.export import export
 
-    finish(export(folder, output, cell or (), overwrite))
+    grid = None if phases is None else _phases(phases)
+    finish(export(folder, output, cell or (), overwrite, grid))
 
 
 def paper(

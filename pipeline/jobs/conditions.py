@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from ...filtering.fit import Fit
 from ...filtering.ofc import pileup_covariance
+from ...filtering.template.columns import pulse_columns
 from ...schemas.conditions.pulse_table import read_pulse_table
-from ...schemas.conditions.table import Conditions, conditions_from_table
+from ...schemas.conditions.table import conditions_from_table
 from ...schemas.errors import InputError
 from ...schemas.keys import ANY_CELL, Keys
 from ...schemas.results.files import list_column
@@ -78,6 +79,8 @@ def conditions_from_pulse(
     columns = Keys(keys.cell, keys.gain_phase | ANY_CELL).columns()
     columns["shape"] = list_column(np.interp(times, time, height))  # type: ignore[assignment]
     columns["derivative"] = list_column(np.interp(times, *slope))  # type: ignore[assignment]
+    for name, values in pulse_columns(time, height, times).items():
+        columns[name] = list_column(values)  # type: ignore[assignment]
     for name in ("pedestal", "sigma", "autocorrelation"):
         if (value := getattr(channel, name)) is not None:
             columns[name] = pa.array([value] * count)
@@ -88,19 +91,20 @@ def conditions_from_pulse(
     if problem := next(filter(None, checked.problem), None):
         raise InputError(f"These options give unusable conditions: {problem}.")
     if channel.pileup:
-        total = _with_pileup(checked, time, height, sampling, channel.pileup)
+        electronic = cells_of(checked, Fit()).covariance
+        total = electronic + _pileup(time, height, sampling, channel.pileup)
         table = table.drop_columns([n for n in ("sigma", "autocorrelation") if n in columns])
         table = table.append_column("covariance", list_column(total))
+        table = table.append_column("electronic_covariance", list_column(electronic))
+        table = table.append_column("pileup_noise", pa.array([float(channel.pileup)] * count))
     publish_conditions(table, output, overwrite)
     return Summary([f"Conditions for {count:,} phase(s) are in {redact(output)}"], warnings)
 
 
-def _with_pileup(
-    conditions: Conditions, time: np.ndarray, height: np.ndarray, sampling: Sampling, level: float
-) -> np.ndarray:
-    """Add pile-up from the whole pulse, which reaches further than the samples that are read."""
+def _pileup(time: np.ndarray, height: np.ndarray, sampling: Sampling, level: float) -> np.ndarray:
+    """Return the covariance of pile-up from the whole pulse, which outlasts the record."""
     size, period = sampling.n_samples, sampling.period
     first = time[0] + (sampling.times()[:, :1] - time[0]) % period
     grid = first + period * np.arange(max(int(np.ptp(time) / period) + 1, size))
     whole = pileup_covariance(np.interp(grid, time, height, right=0), level)
-    return cells_of(conditions, Fit()).covariance + whole[:, :size, :size]
+    return whole[:, :size, :size]

@@ -1,4 +1,4 @@
-"""``ofcal ofc`` and ``ofcal conditions``: constants that need no events."""
+"""``ofcal ofc``: constants that need no events."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from ...filtering.ofc import pileup_covariance
 from ...filtering.settings import Settings
 from ...filtering.status import Outcome, with_filter_problems
 from ...schemas.conditions.context import context_of
-from ...schemas.results.files import number_column
+from ...schemas.conditions.table import Conditions
+from ...schemas.own_columns import Life, names_of
+from ...schemas.results.files import list_column, number_column
 from ...schemas.storage.urls import redact
 from ...transforms.procedures import tables
 from ...transforms.procedures.prepare import cells_of, found_bad, resolve_fit
@@ -33,12 +35,13 @@ def compute_ofcs(
     fit = Fit() if settings.flat else resolve_fit(conditions, settings).fitted
     if settings.flat:
         ones = np.ones((len(conditions), conditions.n_samples or 0))
-        conditions = replace(conditions, shape=ones, derivative=None)
+        stale = set(names_of(Life.PREDICTION)) & set(conditions.extra.column_names)
+        extra = conditions.extra.drop_columns(sorted(stale))
+        conditions = replace(conditions, shape=ones, derivative=None, extra=extra)
+    else:
+        conditions = conditions.handed_on()
     if pileup:
-        cells = cells_of(conditions, fit)
-        total = cells.covariance + pileup_covariance(cells.shape, pileup)
-        unknown = np.full(len(cells), np.nan)
-        conditions = replace(conditions, covariance=total, sigma=unknown, autocorrelation=None)
+        conditions = _with_pileup(conditions, pileup)
 
     rows = conditions.keys.order()
     cells = cells_of(conditions, fit, rows)
@@ -55,9 +58,8 @@ def compute_ofcs(
         | {"q2_cut": number_column(cut)}
     )
     if context := context_of(conditions):  # Constants keep what they were made with.
-        table = with_options(
-            table, {"samples": None, "polarity": None} | context | {"fit": str(fit)}
-        )
+        context |= {"fit": str(fit)} | ({"model": None} if settings.flat else {})
+        table = with_options(table, {"samples": None, "polarity": None} | context)
     publish_conditions(table, output, overwrite)
 
     counts, warnings = cells_by_status(table), list(conditions.warnings)
@@ -72,3 +74,22 @@ def compute_ofcs(
         f"Constants are in {redact(output)}",
     ]
     return Summary(lines, warnings, 0 if counts["ok"] else 3)
+
+
+def _with_pileup(conditions: Conditions, level: float) -> Conditions:
+    """Add pile-up to the covariance. Record how much it now holds, and what it was without."""
+    cells = cells_of(conditions, Fit())
+    electronic, levels = cells.covariance.reshape(len(cells), -1), np.full(len(cells), level)
+    if (earlier := conditions.numbers("pileup_noise")) is not None:
+        levels = np.hypot(levels, np.nan_to_num(earlier))
+    if (first := conditions.numbers("electronic_covariance")) is not None:
+        electronic = np.where(np.isnan(first), electronic, first)
+    extra = {name: conditions.extra[name] for name in conditions.extra.column_names}
+    extra |= {"pileup_noise": pa.array(levels), "electronic_covariance": list_column(electronic)}
+    return replace(
+        conditions,
+        covariance=cells.covariance + pileup_covariance(cells.shape, level),
+        sigma=np.full(len(cells), np.nan),
+        autocorrelation=None,
+        extra=pa.table(extra),
+    )

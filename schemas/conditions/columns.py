@@ -2,43 +2,28 @@
 
 from __future__ import annotations
 
-import unicodedata
+import re
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import types
 
 from ..errors import InputError
 from ..events.layout import find_cell
 from ..keys import ANY_CELL, Keys
+from ..own_columns import APPLIED, ATLAS_NAMES, OWN, Life
 from ..parsing import key_columns
-from ..parsing.arrow import (
-    BadValueError,
-    Lists,
-    column_at,
-    compute,
-    flat_fields,
-    is_list,
-    is_text,
-    make_lists,
-    plain,
-    spans,
-    truth,
-)
+from ..parsing.arrow import BadValueError, column_at, compute, flat_fields, truth
 from ..parsing.blame import blame
 from ..parsing.names import Names, listing, nearest, simple
-from ..parsing.numbers import as_floats, parse_items, parse_lists, unguard
 from ..versions import VERSION_KEY, check_version
-from .raw import KEYS, LISTS, VALUES, RawTable
+from . import convert
+from .raw import KEYS, LISTS, VALUES, Columns, RawTable
 
-#: What ofcal computes afresh, so that an earlier result's values are not carried along.
-OUTPUTS = (
-    *("status", "reason", "n_events", "n_selected", "n_used", "psi", "psi_error"),
-    *("ofc_a", "ofc_b", "ofc_c", "q2_mean_before", "q2_mean_after", "chi2_restored"),
-    *("amplitude_dependent", "time_offset", "time_offset_error"),
-    *("amplitude_noise", "derivative_corrected"),
-)
+_OWN_NAMES = {n: n for n in OWN} | {a.casefold(): n for n, a in ATLAS_NAMES.items() if n in OWN}
+_NUMBERED = re.compile(r"(.*?)[_.\[]?(\d{1,9})\]?", re.DOTALL)
 _KNOWN = (*KEYS, *VALUES)
 _LOOKALIKES = {
     **dict.fromkeys(("cell", "id", "channel", "chan", "ch", "cellno", "cellnumber"), "cell_id"),
@@ -49,14 +34,14 @@ _LOOKALIKES = {
     **dict.fromkeys(("cov", "covmatrix"), "covariance"),
     **dict.fromkeys(("badchan", "badchannel", "isbad", "dead", "masked"), "bad"),
 }
-_TRUE, _FALSE = ("true", "t", "yes", "y", "x", "bad"), ("false", "f", "no", "n", "good", "ok")
 
 
 @dataclass(frozen=True)
 class Source:
     """Conditions under ofcal's names: lists of float64, float64, booleans and strings.
 
-    `found` lists the columns as the file names them.
+    `extra` holds the other columns: the user's, and those of `OWN` in their own types. `found`
+    lists the columns as the file names them, and `phases` the phases that it has.
     """
 
     name: str
@@ -66,6 +51,7 @@ class Source:
     found: list[str]
     metadata: dict[str, str]
     warnings: list[str]
+    phases: tuple[float, ...] = ()
 
     def take(self, rows: np.ndarray) -> Source:
         values = {name: array.take(rows) for name, array in self.values.items()}
@@ -77,8 +63,8 @@ class Source:
         return pa.table({"": pa.nulls(len(self.keys))} | self.extra).drop_columns([""])
 
 
-def source_of(raw: RawTable, columns: tuple[tuple[str, str], ...]) -> Source:
-    """Find, convert and check the columns of one table."""
+def source_of(raw: RawTable, columns: Columns, phase: float | None = None) -> Source:
+    """Find, convert and check the columns of one table, keeping only one `phase` if given."""
     metadata = {
         key.decode(errors="replace"): value.decode(errors="replace")
         for key, value in (raw.table.schema.metadata or {}).items()
@@ -87,12 +73,34 @@ def source_of(raw: RawTable, columns: tuple[tuple[str, str], ...]) -> Source:
     check_version(metadata.get(VERSION_KEY), raw.name)
     with blame(raw.name, events=False):
         try:
-            return _source(raw, columns, metadata)
+            raw, phases = _rows_in_use(raw, columns, phase)
+            return replace(_source(raw, columns, metadata), phases=phases)
         except BadValueError as error:
             raise InputError(f"{raw.place(error.row)}: {error.message}") from None
 
 
-def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict) -> Source:
+def _rows_in_use(
+    raw: RawTable, columns: Columns, phase: float | None
+) -> tuple[RawTable, tuple[float, ...]]:
+    """Leave out the rows of other phases, and ATLAS's ``corrUndo`` rows. Return the phases too.
+
+    Where a channel's conditions were corrected, Athena's ntuples repeat it in a row with
+    ``corrUndo`` = 1, which holds the values from before the correction.
+    """
+    paths = {name: path for name, path, _ in flat_fields(raw.table.schema)}
+    names, keep, phases = Names(list(paths), columns), np.ones(len(raw.table), bool), ()
+    if name := names.one("corr_undo"):
+        keep &= ~truth(convert.to_flags(column_at(raw.table, paths[name]), name))
+    if phase is not None and (name := names.one("phase")):
+        values = convert.floats(
+            convert.to_numbers(column_at(raw.table, paths[name]), name, raw.decimal)
+        )
+        phases = tuple(np.unique(values[keep & ~np.isnan(values)]).tolist())
+        keep &= np.isnan(values) | (np.rint(1000 * values) == np.rint(1000 * phase))
+    return raw.only(keep), phases
+
+
+def _source(raw: RawTable, columns: Columns, metadata: dict) -> Source:
     fields = flat_fields(raw.table.schema)
     paths = {name: path for name, path, _ in fields}
     names = Names([name for name, _, _ in fields], columns)
@@ -103,49 +111,83 @@ def _source(raw: RawTable, columns: tuple[tuple[str, str], ...], metadata: dict)
     values: dict[str, pa.Array] = {}
     for ours in LISTS:
         if found := names.many(ours):
-            values[ours] = _lists([get(name) for name in found], found, raw.decimal)
+            values[ours] = convert.to_lists([get(name) for name in found], found, raw.decimal)
             if simple(found[0]).startswith("covr"):
-                values[ours] = _with_lag_zero(values[ours])
+                values[ours] = convert.with_lag_zero(values[ours])
     for ours in ("pedestal", "sigma"):
         if name := names.one(ours):
-            values[ours] = _numbers(get(name), name, raw.decimal)
+            values[ours] = convert.to_numbers(get(name), name, raw.decimal)
     if name := names.one("bad"):
-        values["bad"] = _flags(get(name), name)
+        values["bad"] = convert.to_flags(get(name), name)
     if name := names.one("group"):
-        values["group"] = _labels(get(name), name, from_csv=raw.lines is not None)
+        values["group"] = convert.to_labels(get(name), name, from_csv=raw.lines is not None)
     key_names = find_cell(names, events=False)
     key_names |= {ours: name for ours in ("gain", "phase") if (name := names.one(ours))}
-    arrays = {ours: _single(get(name), name) for ours, name in key_names.items()}
+    arrays = {ours: convert.single(get(name), name) for ours, name in key_names.items()}
     if "phase" in arrays:
-        arrays["phase"] = _numbers(arrays["phase"], key_names["phase"], raw.decimal)
+        arrays["phase"] = convert.to_numbers(arrays["phase"], key_names["phase"], raw.decimal)
     keys = _keys(arrays, key_names, raw.table.num_rows)
 
-    status = get(name) if (name := Names(names.names).one("status")) else None
-    ours_too = {simple(name) for name in OUTPUTS}
+    names.one("corr_undo")
     rest = [name for name in paths if name not in names.used and name.strip()]
-    results = {name: raw.typed(get(name)) for name in rest if name in OUTPUTS}
-    rest = [name for name in rest if not {simple(name), _stem(name)} & ours_too]
     rest = [name for name in rest if not name.startswith(("__index_level_", "Unnamed: "))]
+    own, rest, set_aside = _own_columns(raw, rest, get)
     warnings = raw.warnings + _lookalikes(raw.name, rest, {*values, *key_names}, columns)
     # A row with neither key nor values, such as one of units, must not become the default row.
     keep = keys.gain_phase != ANY_CELL
     for array in values.values() if not keep.all() else ():
         keep |= truth(array.is_valid())
-    if status is not None and is_text(status.type):
+    if "status" in own:
         # An earlier run lists the cells that it had no conditions for; they still have none.
-        keep &= ~truth(compute().equal(status, "no_conditions"))
+        keep &= ~truth(compute().equal(own["status"], "no_conditions"))
     rows = np.flatnonzero(keep) if values else np.arange(len(keys))
     if not key_names.keys() & {"cell_id", "board"} and repeated(keys[rows]):
         raise names.missing("cell_id")
     _check_distinct(keys, rows, raw)
-    # A column that was set aside with --column must not come back as a key in the results.
+    # A column that was set aside must not come back under one of ofcal's names in the results.
+    known, counts = set(map(simple, _KNOWN)), Counter(names.names)
     extra = {
-        f"{name}_input" if simple(name) in map(simple, _KNOWN) else name: raw.typed(get(name))
+        name + "_input" * (name in set_aside or simple(name) in known): raw.typed(get(name))
         for name in rest
-        if names.names.count(name) == 1
+        if counts[name] == 1
     }
-    source = Source(raw.name, keys, values, extra | results, names.names, metadata, warnings)
+    source = Source(raw.name, keys, values, own | extra, names.names, metadata, warnings)
     return source if len(rows) == len(keys) else source.take(rows)
+
+
+def _own_columns(
+    raw: RawTable, names: list[str], get: Callable[[str], pa.Array]
+) -> tuple[dict[str, pa.Array], list[str], set[str]]:
+    """Return the columns of `OWN`, the other names, and which of those only look like results.
+
+    Letter case does not matter, since databases change it. A list may be in numbered columns.
+    """
+    found: dict[str, list[tuple[int, str]]] = {}
+    for name in names:
+        match = _NUMBERED.fullmatch(name.casefold())
+        if ours := _OWN_NAMES.get(name.casefold()):
+            found.setdefault(ours, []).append((-1, name))
+        elif match and (ours := _OWN_NAMES.get(match[1])) and OWN[ours].kind.is_list:
+            found.setdefault(ours, []).append((int(match[2]), name))
+    own, taken, set_aside = {}, set(), set()
+    for ours, parts in found.items():
+        numbers, theirs = zip(*sorted(parts), strict=True)
+        try:
+            if numbers != (-1,) and numbers != tuple(range(len(numbers))):
+                raise InputError(
+                    f"the columns {listing(theirs, 8)} are not one whole {ours}. Keep one column "
+                    "of that name, or number them from 0 without a gap."
+                )
+            array = convert.to_kind(OWN[ours].kind, [*map(get, theirs)], theirs, raw)
+        except InputError:
+            if OWN[ours].life not in (Life.LEARNED, Life.RESULT) or ours in APPLIED:
+                raise
+            set_aside.update(theirs)  # The user's own, such as a status that is a number.
+            continue
+        taken.update(theirs)
+        if array.null_count < len(array) or not OWN[ours].kind.is_list:
+            own[ours] = array
+    return own, [name for name in names if name not in taken], set_aside
 
 
 def _stem(name: str) -> str:
@@ -214,81 +256,3 @@ def _check_distinct(keys: Keys, rows: np.ndarray, raw: RawTable) -> None:
             f"{raw.place(pair[1])}. Keep one of them, or if they differ in gain or phase, name "
             "that column with --column."
         )
-
-
-def _single(array: pa.Array, name: str) -> pa.Array:
-    """Unwrap lists of one value or none, which is how a format without nulls can say "none"."""
-    if not is_list(array.type):
-        return array
-    lists = Lists.of(array)
-    if (many := lists.lengths > 1).any():
-        message = f"{name} is a list, but must be one number. Give one row for each key."
-        raise BadValueError(int(many.argmax()), message)
-    return lists.values.take(pa.array(lists.starts, mask=lists.lengths == 0))
-
-
-def _numbers(array: pa.Array, name: str, decimal: str) -> pa.Array:
-    return as_floats(_single(array, name), name, decimal)
-
-
-def _lists(arrays: list[pa.Array], names: tuple[str, ...], decimal: str) -> pa.Array:
-    """Return lists of float64 from a column of lists, of matrices or of text, or from many."""
-    n = len(arrays[0])
-    if len(arrays) > 1:
-        arrays = [_numbers(array, name, decimal) for array, name in zip(arrays, names, strict=True)]
-        lengths = np.zeros(n, np.int64)
-        for i, array in enumerate(arrays):  # A row ends at its last value.
-            lengths[truth(array.is_valid())] = i + 1
-        flat = spans(np.arange(n) * len(arrays), lengths)
-        values = pa.concat_arrays(arrays).take(flat % len(arrays) * n + flat // len(arrays))
-        return make_lists(values, lengths, lengths == 0)
-    array, name = arrays[0], names[0]
-    if is_text(array.type):
-        array = parse_lists(array, name, decimal)
-    if array.null_count == n:
-        return pa.nulls(n, pa.large_list(pa.float64()))
-    if not is_list(array.type):
-        raise InputError(
-            f"the column {name} holds one {array.type} a row, but must hold a list of numbers. "
-            f"Put a row's values in one list, or in the columns {name}_0, {name}_1, …"
-        )
-    lengths = np.ones(n, np.int64)
-    while is_list(array.type):  # Matrices are read row after row.
-        lists = Lists.of(array)
-        before = np.concatenate([[0], np.cumsum(lists.lengths)])
-        lengths = np.diff(before[np.concatenate([[0], np.cumsum(lengths)])])
-        array = lists.values if lists.width is not None else lists.values.take(lists.positions())
-    return parse_items(array, lengths, lengths == 0, name, decimal)
-
-
-def _with_lag_zero(array: pa.Array) -> pa.Array:
-    """ATLAS's ``covr`` begins at lag 1 however long it is, so its leading 1 can be put back."""
-    lists = Lists.of(array)
-    from_one = lists.lengths > 0
-    flat = np.asarray(lists.values.fill_null(np.nan))
-    from_one[from_one] = flat[lists.starts[from_one]] != 1
-    values = np.insert(flat, lists.starts[from_one], 1.0)
-    return make_lists(pa.array(values), lists.lengths + from_one, lists.null)
-
-
-def _flags(array: pa.Array, name: str) -> pa.Array:
-    if types.is_boolean(array.type):
-        return array
-    words = dict.fromkeys(_TRUE, 1) | dict.fromkeys(_FALSE, 0)
-    part = key_columns.whole_numbers(array, name, "true, false, yes, no, 1 or 0", words)
-    part.check()
-    return pa.array(part.values != 0, mask=part.null)
-
-
-def _labels(array: pa.Array, name: str, *, from_csv: bool) -> pa.Array:
-    if types.is_nested(array.type):
-        raise InputError(f"the column {name} holds {array.type}, but a group is a name or number.")
-    pc = compute()
-    if types.is_floating(array.type):
-        array = pc.if_else(pc.is_nan(array), None, array)
-    text = unguard(array) if from_csv else plain(array.cast(pa.string()))
-    if pc.all(pc.string_is_ascii(text)).as_py() is False:  # One name, however accents are coded.
-        names = text.dictionary_encode()
-        composed = [unicodedata.normalize("NFC", name) for name in names.dictionary.to_pylist()]
-        text = pa.array(composed, pa.string()).take(names.indices)
-    return pc.if_else(pc.equal(text, ""), None, text)

@@ -10,9 +10,10 @@ import pyarrow as pa
 from ..errors import InputError
 from ..keys import ANY_CELL, GAIN_MASK, HIGH_ID, PHASE_MASK, Keys
 from ..limits import MAX_CELLS
-from ..parsing.arrow import Lists, spans, truth
+from ..own_columns import OWN, Life
+from ..parsing.arrow import Lists, compute, is_list, spans, truth
 from .columns import Source, repeated
-from .values import floats
+from .convert import floats
 
 # The parts that a key has, as bits whose sum ranks keys as `Keys.match` does.
 _CELL, _GAIN, _PHASE = 4, 2, 1
@@ -49,7 +50,10 @@ def join(sources: list[Source]) -> Source:
     extra: dict[str, pa.Array] = {}
     for table, found in zip(tables, rows, strict=True):
         for what, array in table.extra.items():
-            extra.setdefault(what, array.take(pa.array(found, mask=found < 0)))
+            if what not in extra and what in OWN:
+                extra[what] = _choose_own(what, tables, rows, keys)
+            elif what not in extra:
+                extra[what] = array.take(pa.array(found, mask=found < 0))
     joined = _merged(tables, keys, values, extra)
 
     # A coarse row that only lends its values to finer ones is not a cell of its own.
@@ -150,9 +154,7 @@ def _choose(what: str, tables: list[Source], rows: list[np.ndarray], keys: Keys)
     """Return one column for all keys, each value from the file with the finest key for it."""
     givers = [(t, found) for t, found in zip(tables, rows, strict=True) if what in t.values]
     pool = pa.concat_arrays([table.values[what] for table, _ in givers])
-    valid = truth(pool.is_valid())
-    if what == "sigma":
-        valid &= ~np.isnan(floats(pool))
+    valid = _given(what, pool)
     chosen, rank, giver = (np.full(len(keys), -1) for _ in range(3))
     offset = 0
     for i, (table, found) in enumerate(givers):
@@ -173,8 +175,45 @@ def _choose(what: str, tables: list[Source], rows: list[np.ndarray], keys: Keys)
     return pool.take(pa.array(chosen, mask=chosen < 0))
 
 
+def _choose_own(what: str, tables: list[Source], rows: list[np.ndarray], keys: Keys) -> pa.Array:
+    """Return one of ofcal's own columns for all keys, from the first file that may give it.
+
+    A column that describes a file's noise is void where another file's noise wins, and likewise
+    for the shape. Files must agree on how the records are read.
+    """
+    life = OWN[what].life
+    basis = {Life.CONTEXT: (), Life.NOISE: ("sigma", "covariance")}.get(life, ("shape",))
+    ranks = np.full((len(tables), len(keys)), -1)
+    for rank, table, found in zip(ranks, tables, rows, strict=True):
+        for order, name in enumerate(basis):  # A covariance wins over any sigma.
+            if name in table.values:
+                given = (found >= 0) & _given(name, table.values[name])[found]
+                rank[given] = 2 * _CELL * order + _parts(table.keys)[found[given]]
+    chosen = None
+    for rank, table, found in zip(ranks, tables, rows, strict=True):
+        if what not in table.extra:
+            continue
+        void = (rank < ranks.max(axis=0)) & any(name in table.values for name in basis)
+        offer = table.extra[what].take(pa.array(found, mask=(found < 0) | void))
+        if chosen is not None and life is Life.CONTEXT:
+            both = np.flatnonzero(truth(chosen.is_valid()) & truth(offer.is_valid()))
+            if (differ := _differ(chosen.take(both), offer.take(both))).any():
+                raise InputError(
+                    f"{_name(tables)}: the files give different values of {what} for "
+                    f"{keys.describe(both[differ.argmax()])}, so they were not made for the same "
+                    "records. Make them with the same options, or remove the column from one."
+                )
+        chosen = offer if chosen is None else compute().coalesce(chosen, offer)
+    assert chosen is not None
+    return chosen
+
+
+def _given(what: str, values: pa.Array) -> np.ndarray:
+    return ~np.isnan(floats(values)) if what == "sigma" else truth(values.is_valid())
+
+
 def _differ(first: pa.Array, second: pa.Array) -> np.ndarray:
-    if not pa.types.is_large_list(first.type):
+    if not is_list(first.type):
         return np.asarray(first) != np.asarray(second)
     a, b = Lists.of(first), Lists.of(second)
     if (differ := a.lengths != b.lengths).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -20,16 +20,27 @@ VALUES = (*LISTS, "pedestal", "sigma", "bad", "group")
 
 @dataclass(frozen=True)
 class RawTable:
-    """A table as read. From CSV, all columns are text and `lines` has each row's line number."""
+    """A table as read. From CSV, all columns are text and `lines` has each row's line number.
+
+    `rows` has each row's position in the file, once some have been left out.
+    """
 
     name: str
     table: pa.Table
     decimal: str = "."
     lines: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
+    rows: np.ndarray | None = None
 
     def place(self, row: int) -> str:
+        row = row if self.rows is None else self.rows[row]
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def only(self, keep: np.ndarray) -> RawTable:
+        """Return some rows of a table that is still whole."""
+        if keep.all():
+            return self
+        return replace(self, table=self.table.filter(pa.array(keep)), rows=np.flatnonzero(keep))
 
     def typed(self, array: pa.Array) -> pa.Array:
         """Return a column that ofcal only carries along, as numbers if CSV text spells them."""

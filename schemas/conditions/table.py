@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +13,16 @@ import pyarrow as pa
 from ..errors import InputError
 from ..keys import Keys
 from ..limits import MAX_SAMPLES, MIN_SAMPLES
-from ..parsing.selection import Slice, selected
-from ..results.files import matrix
-from .columns import OUTPUTS, Source, source_of
+from ..own_columns import APPLIED, Life, names_of
+from ..parsing.arrow import is_list, plain
+from ..parsing.names import listing
+from ..parsing.selection import Slice, format_samples, selected
+from ..results.files import OPTIONS_KEY, matrix
+from . import arguments
+from .columns import Source, source_of
 from .files import read_tables
 from .join import join
-from .raw import RawTable
+from .raw import Columns, RawTable
 from .values import Stored
 
 
@@ -58,7 +64,7 @@ class Conditions:
     extra
         The other columns, less those that ofcal computes afresh.
     earlier_results
-        Those that ofcal computes afresh, such as ``status``, where the conditions are constants.
+        Where the conditions are constants: those computed afresh, such as ``status``.
     metadata
         The Parquet schema metadata whose keys begin with ``ofcal.``, by their full key.
     warnings
@@ -96,15 +102,29 @@ class Conditions:
         return next((table[name] for table in tables if name in table.column_names), None)
 
     def numbers(self, name: str) -> np.ndarray | None:
-        """Return such a column as floats, (n,) or for lists (n, width), with NaN for null."""
+        """Return such a column as floats, (n,) or for lists (n, width), with NaN for null.
+
+        A list that is shorter than the longest ends in NaN.
+        """
         if (column := self.column(name)) is None:
             return None
         try:
-            if pa.types.is_list(column.type):
-                return matrix(column.cast(pa.list_(pa.float64())))
+            if is_list(column.type):
+                return matrix(plain(column).cast(pa.list_(pa.float64())))
             return column.cast(pa.float64(), safe=False).to_numpy()
         except (pa.ArrowException, ValueError) as error:
             raise InputError(f"{self.name}: the column {name} must hold numbers: {error}") from None
+
+    def handed_on(self, *, new_noise: bool = False) -> Conditions:
+        """Return these conditions for a job that keeps their shape, such as ``ofc`` or ``noise``.
+
+        `extra` then also holds what was learned with the shape. With `new_noise`, it loses what
+        describes the old noise.
+        """
+        learned = {name: self.column(name) for name in names_of(Life.LEARNED)}
+        extra = _with_columns(self.extra, {n: c for n, c in learned.items() if c is not None})
+        stale = set(names_of(Life.NOISE) if new_noise else ()) & set(extra.column_names)
+        return replace(self, extra=extra.drop_columns(sorted(stale)))
 
     def with_length(self, n_samples: int | None, record_length: int | None = None) -> Conditions:
         """Return these conditions for records of N samples, with ``--samples`` applied.
@@ -145,54 +165,83 @@ class Conditions:
             return self
         arrays, warnings = stored.resolve(n, record_length)
         warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+        sliced = stored.sliced_own(n, record_length)
+        for name in ("extra", "earlier_results"):
+            if (table := getattr(self, name)) is not None:
+                own = {key: sliced[key] for key in sliced.keys() & set(table.column_names)}
+                arrays[name] = _with_columns(table, own)
         return replace(self, n_samples=n, warnings=warnings, **arrays)
 
 
+def _with_columns(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
+    if not columns:
+        return table
+    return pa.table(dict(zip(table.column_names, table.columns, strict=True)) | dict(columns))
+
+
 def read_conditions(
-    paths: Sequence[str],
-    columns: tuple[tuple[str, str], ...] = (),
-    samples: Slice | None = None,
+    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    columns: Columns | Mapping[str, str] = (),
+    samples: Slice | slice | str | None = None,
     *,
     need_shape: bool = True,
     need_noise: bool = True,
+    phase: float | None = None,
 ) -> Conditions:
     """Read Parquet, CSV, JSON or ROOT files of conditions and join them on the key.
 
     Parameters
     ----------
+    paths
+        One file, folder or glob, or several.
     columns
-        Pairs of (ofcal's name, the file's name).
+        Pairs of (ofcal's name, the file's name), or a dictionary of them.
     samples
         ``--samples``. It is remembered here and applied by `Conditions.with_length`, because
         only the length of the events' records shows whether the conditions are already sliced.
     need_shape, need_noise
         Whether it is an error if the files have none, and a `problem` if a row has none.
+    phase
+        ``--phase``: keep only the rows of this phase, and those that serve any.
     """
-    sources = [source_of(table, columns) for table in read_tables(paths, columns)]
-    return _conditions(sources, samples, need_shape, need_noise)
+    pairs, part = arguments.columns(columns), arguments.samples(samples)
+    tables = read_tables(arguments.paths(paths), pairs)
+    return _conditions(tables, pairs, part, need_shape, need_noise, arguments.phase(phase))
 
 
 def conditions_from_table(
     table: pa.Table,
-    columns: tuple[tuple[str, str], ...] = (),
-    samples: Slice | None = None,
+    columns: Columns | Mapping[str, str] = (),
+    samples: Slice | slice | str | None = None,
     *,
     need_shape: bool = True,
     need_noise: bool = True,
+    phase: float | None = None,
 ) -> Conditions:
     """Like `read_conditions`, for an Arrow table."""
-    source = source_of(RawTable("The conditions table", table), columns)
-    return _conditions([source], samples, need_shape, need_noise)
+    tables = [RawTable("The conditions table", arguments.table(table))]
+    pairs, part = arguments.columns(columns), arguments.samples(samples)
+    return _conditions(tables, pairs, part, need_shape, need_noise, arguments.phase(phase))
 
 
 def _conditions(
-    sources: list[Source], samples: Slice | None, need_shape: bool, need_noise: bool
+    tables: list[RawTable],
+    columns: Columns,
+    samples: Slice | None,
+    need_shape: bool,
+    need_noise: bool,
+    phase: float | None,
 ) -> Conditions:
+    sources = [source_of(table, columns, phase) for table in tables]
+    notes = [] if phase is None else _check_phase(sources, phase)
     source = join(sources)
     stored = Stored.of(source, samples, need_shape=need_shape, need_noise=need_noise)
+    if samples and len(set(stored.lengths())) == 1 and _already_sliced(source, samples):
+        stored, samples = replace(stored, samples=None), None
     arrays, _ = stored.resolve(None, None)
     others = source.extra_table()
-    results = [name for name in others.column_names if name in OUTPUTS]
+    afresh = set(names_of(Life.LEARNED, Life.RESULT)) - set(APPLIED)
+    results = [name for name in others.column_names if name in afresh]
     conditions = Conditions(
         keys=source.keys,
         n_samples=None,
@@ -202,7 +251,7 @@ def _conditions(
         extra=others.drop_columns(results),
         earlier_results=others.select(results),
         metadata=source.metadata,
-        warnings=[*source.warnings, *stored.warnings],
+        warnings=[*source.warnings, *stored.warnings, *notes],
         _stored=stored,
         **arrays,
     )
@@ -219,3 +268,26 @@ def _conditions(
     ):
         return conditions.with_length(lengths[0])
     return conditions
+
+
+def _check_phase(sources: list[Source], phase: float) -> list[str]:
+    """Refuse a phase that no file has. Return a warning if they have no phases at all."""
+    phases = sorted({value for source in sources for value in source.phases})
+    if not phases:
+        return [f"--phase {phase:g} has no effect, since the conditions have no phases."]
+    if not any(np.rint(1000 * value) == np.rint(1000 * phase) for value in phases):
+        name = next(source.name for source in sources if source.phases)
+        raise InputError(
+            f"{name}: no row has the phase {phase:g}. Give --phase one of the {len(phases):,} "
+            f"from {phases[0]:g} to {phases[-1]:g}: {listing([f'{p:g}' for p in phases], 8)}."
+        )
+    return []
+
+
+def _already_sliced(source: Source, samples: Slice) -> bool:
+    """Tell whether these are constants for the samples kept, or for bins made of them."""
+    text, made_with = format_samples(samples), source.extra.get("made_with_samples")
+    if made_with is None and f'"samples": "{text}"' in source.metadata.get(OPTIONS_KEY, ""):
+        return True  # Format version 1.
+    same = made_with is not None and made_with.unique().to_pylist() == [f"[{text}]"]
+    return same or "record_edges" in source.extra

@@ -11,17 +11,14 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..limits import MAX_CONDITION_VALUES
-from ..parsing.arrow import Lists, any_in_row, commonest, nulls, truth, view
+from ..own_columns import OWN, Kind, Life
+from ..parsing.arrow import Lists, any_in_row, commonest, nulls, truth
 from ..parsing.names import listing
 from ..parsing.selection import Slice, format_samples, selected
+from ..results.files import list_column, matrix
 from .columns import Source
+from .convert import floats
 from .raw import LISTS
-
-
-def floats(array: pa.Array) -> np.ndarray:
-    """Return a float64 array with NaN for null."""
-    null = nulls(array)
-    return view(array) if null is None else np.where(null, np.nan, view(array))
 
 
 @dataclass(frozen=True)
@@ -107,6 +104,8 @@ class Stored:
     bad_pedestal: np.ndarray
     bad: np.ndarray
     warnings: list[str]
+    #: Those of ofcal's own columns that have a value for each sample.
+    own: dict[str, pa.Array]
 
     @classmethod
     def of(
@@ -150,9 +149,11 @@ class Stored:
                     f"{source.keys.describe(rows[0])}."
                 )
         bad = truth(values["bad"]) if "bad" in values else np.zeros(n, bool)
+        by_sample = {what for what in OWN if OWN[what].kind in (Kind.RECORDS, Kind.MATRIX)}
+        own = {what: array for what, array in source.extra.items() if what in by_sample}
         return cls(
             *(name, samples, need_shape, need_noise, shape, derivative, lags, covariance),
-            *(sigma, pedestal, bad_pedestal, bad, warnings),
+            *(sigma, pedestal, bad_pedestal, bad, warnings, own),
         )
 
     def lengths(self) -> list[int]:
@@ -195,6 +196,23 @@ class Stored:
             f"{self.name}: the {what} is for {length} samples, but {n} are in use. Give shape, "
             f"noise and records the same length, or choose with --samples 0:{min(n, length)}."
         )
+
+    def sliced_own(self, n: int, record: int | None) -> dict[str, pa.Array | pa.ChunkedArray]:
+        """Return those of `own` that ``--samples`` shortens, such as the mean record."""
+        sliced = {}
+        for what, array in self.own.items() if self.samples else ():
+            if not (values := matrix(array)).size:
+                continue
+            width, square = values.shape[1], OWN[what].kind is Kind.MATRIX
+            # Several records end to end are as long as the noise or the shape that they came with.
+            noise = OWN[what].life is Life.NOISE
+            length = (self.lengths() or [width])[-1 if noise else 0]
+            length = math.isqrt(width) if square else length if width % length == 0 else width
+            if length != n:
+                part = self._part(what, length, n, record, [])
+                values = values.reshape(len(values), -1, length)[:, :, part]
+                sliced[what] = list_column(values[:, part] if square else values, ragged=True)
+        return sliced
 
     def resolve(self, n: int | None, record: int | None) -> tuple[dict[str, Any], list[str]]:
         """Return the arrays of `Conditions` for N samples, or as stored if N is None."""

@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _ESCAPED = re.compile("[\udc80-\udcff]")
 _WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 CHUNK_BYTES = 4 << 20
@@ -48,7 +49,9 @@ class Text:
             text.encoding = marked
         elif max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 40:
             text.encoding = "utf-16-le" if odd > even else "utf-16-be"
-        elif len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", head)) > len(head) / 50:
+        # Small 16-bit numbers have the zeros of UTF-16, but they do not spell letters and lines.
+        start = head.decode("latin-1" if text.encoding == "utf-8" else text.encoding, "ignore")
+        if len(_CONTROL.findall(start)) > len(start) / 50 or "\0" in start[:64]:
             raise InputError(
                 f"this is neither Parquet, ROOT nor text: it begins with {head[:12]!r}. Convert "
                 "it, or move it away from the input."

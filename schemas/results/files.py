@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..errors import InputError
+from ..parsing.arrow import Lists
 from ..storage.access import create_file, read_json, write_text
 from ..storage.publish import MANIFEST, result_file
 from ..storage.urls import filesystem, join, open_file, redact
@@ -22,24 +23,37 @@ from ..versions import FORMAT_VERSION, VERSION_KEY, check_version
 CONSTANTS = "constants.parquet"
 HISTOGRAMS = "q2_histograms.parquet"
 EDGES_KEY = "ofcal.q2_edges"
-#: The options that the constants were made with and that whoever applies them must repeat.
+#: Fit, polarity and samples as JSON. Only in format version 1 is it more than a summary of the
+#: ``made_with_*`` columns, which win where they are present.
 OPTIONS_KEY = "ofcal.options"
 #: How the name of an unfinished `attempt` begins.
 ATTEMPT = ".attempt-"
 _GROUP_ROWS = 16_384
 
 
-def list_column(rows: np.ndarray, nullable: bool = True) -> pa.Array | pa.ChunkedArray:
-    """Return an array (n, ...) as a column of flat lists; a row with a NaN becomes null."""
+def list_column(
+    rows: np.ndarray, nullable: bool = True, *, ragged: bool = False
+) -> pa.Array | pa.ChunkedArray:
+    """Return an array (n, ...) as a column of flat lists; a row with a NaN becomes null.
+
+    With `ragged`, a row ends at its last number instead, and is null only if it has none.
+    """
     width = int(np.prod(rows.shape[1:]))
     rows = np.ascontiguousarray(rows).reshape(len(rows), width)
     step = (2**31 - 1) // max(width, 1)
     if len(rows) > step:
         return pa.chunked_array(
-            [list_column(rows[i : i + step], nullable) for i in range(0, len(rows), step)]
+            [
+                list_column(rows[i : i + step], nullable, ragged=ragged)
+                for i in range(0, len(rows), step)
+            ]
         )
     lengths, mask = np.full(len(rows), width, np.int32), None
-    if nullable and rows.dtype.kind == "f" and (missing := np.isnan(rows).any(axis=1)).any():
+    if ragged:
+        kept = np.logical_or.accumulate(~np.isnan(rows[:, ::-1]), axis=1)[:, ::-1]
+        lengths, rows = kept.sum(axis=1), rows[kept]
+        mask = pa.array(lengths == 0)
+    elif nullable and rows.dtype.kind == "f" and (missing := np.isnan(rows).any(axis=1)).any():
         lengths[missing], rows, mask = 0, rows[~missing], pa.array(missing)
     offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
     return pa.ListArray.from_arrays(offsets, rows.reshape(-1), mask=mask)
@@ -51,14 +65,16 @@ def number_column(values: np.ndarray) -> pa.Array:
 
 
 def matrix(column: pa.Array | pa.ChunkedArray, width: int | None = None) -> np.ndarray:
-    """Undo `list_column`: return (n, width) values, with NaN in the rows that are null."""
-    lists = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    values, present = lists.flatten().to_numpy(), lists.is_valid().to_numpy(False)
-    width = len(values) // max(present.sum(), 1) if width is None else width
-    if present.all():
-        return values.reshape(len(lists), width)
-    rows = np.full((len(lists), width), np.nan)
-    rows[present] = values.reshape(present.sum(), width)
+    """Undo `list_column`: return (n, width) values, with NaN where a row is null or has ended."""
+    lists = Lists.of(column)
+    values = lists.values.to_numpy(zero_copy_only=False)
+    width = int(lists.lengths.max(initial=0)) if width is None else width
+    if lists.width == width:
+        return values.reshape(len(column), width)
+    if (lists.lengths > width).any():
+        raise ValueError(f"a list has more than {width} values")
+    rows = np.full((len(column), width), np.nan)
+    rows[np.arange(width) < lists.lengths[:, None]] = values[lists.positions()]
     return rows
 
 
@@ -90,6 +106,7 @@ def write_table(table: pa.Table, url: str) -> None:
     schema = stamped(pa.schema(fields, table.schema.metadata))
     options: dict[str, Any] = {
         "compression": "zstd",
+        "write_page_checksum": True,
         "use_dictionary": [field.name for field in schema if pa.types.is_string(field.type)],
         "write_statistics": [name for name in schema.names if name == "cell_id"],
     }
@@ -112,6 +129,12 @@ def read_manifest(folder: str) -> dict[str, Any]:
     return read_versioned(result_file(folder, MANIFEST), otherwise)
 
 
+def options_of_version_1(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of a result of format version 1 that version 2 keeps in its constants."""
+    options = manifest.get("options", {})
+    return {name: options.get(name) for name in ("fit", "polarity", "samples", "saturation")}
+
+
 def read_versioned(url: str, otherwise: str) -> dict[str, Any]:
     """Return a JSON object that states its format version, or raise the message `otherwise`."""
     try:
@@ -127,11 +150,11 @@ def read_table(folder: str, name: str, columns: Sequence[str] | None = None) -> 
     url = result_file(folder, name)
     try:
         with open_file(url) as source:
-            file = pq.ParquetFile(source)
+            file = pq.ParquetFile(source, page_checksum_verification=True)
             schema = file.schema_arrow
             check_version((schema.metadata or {}).get(VERSION_KEY.encode()), redact(url))
             return file.read(None if columns is None else [c for c in columns if c in schema.names])
-    except (OSError, pa.ArrowException) as error:
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise InputError(
             f"{redact(url)} is missing or damaged ({error}). Give the folder that ofcal calibrate "
             "wrote, or run the calibration again."

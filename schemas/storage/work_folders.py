@@ -5,18 +5,17 @@ import fcntl
 import os
 import secrets
 import shutil
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..errors import OfcalError
+from . import locks
 from .access import entries, info, read_bytes, write_text
+from .locks import HIDDEN as HIDDEN
 from .urls import absolute, filesystem, is_local, join, redact
 
-HIDDEN = ".ofcal-"
-"""Every name that ofcal uses for its own bookkeeping starts with this."""
 POINTER = HIDDEN + "commit"
 """A file that names the work folder, beside it, which holds a committed result."""
 FILES = "files"
@@ -24,7 +23,7 @@ FILES = "files"
 
 _WORK = HIDDEN + "work-"
 _ALIVE = "alive"
-_HEARTBEAT_SECONDS = 60.0
+_STARTING_SECONDS = 60.0
 _DEAD_AFTER_SECONDS = 6 * 3600.0
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORBIDDEN = (errno.EACCES, errno.EPERM, errno.EROFS)
@@ -131,18 +130,19 @@ def _is_dead(work: str) -> bool:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except FileNotFoundError:
         # Its job may be just about to take the lock.
-        return time.time() - Path(absolute(work)).stat().st_mtime > _HEARTBEAT_SECONDS
+        return time.time() - Path(absolute(work)).stat().st_mtime > _STARTING_SECONDS
     except OSError:
         return False
-    return True
+    claims = locks.claims(Path(absolute(work)))  # The lock may not be seen from this node.
+    return not any(locks.live_holder(claim, time.time(), _DEAD_AFTER_SECONDS) for claim in claims)
 
 
 @contextmanager
 def _locked(work: str) -> Iterator[None]:
-    """Show that a local folder is in use by a lock, which the kernel drops if the job dies."""
+    """Show that a local folder is in use by a lock and a claim, as `locks` explains."""
     folder = Path(filesystem(work)[1])
     folder.mkdir()
-    with (folder / "starting").open("wb") as lock:
+    with locks.claimed(folder), (folder / "starting").open("wb") as lock:
         # Where the file system has no locks, other jobs cannot take one either and keep off.
         with suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -152,24 +152,12 @@ def _locked(work: str) -> Iterator[None]:
 
 @contextmanager
 def _beating(work: str) -> Iterator[None]:
-    """Show that a remote folder is in use by rewriting one of its files every minute."""
+    """Show that a remote folder is in use by rewriting one of its files again and again."""
     store, path = filesystem(work)
-    done = threading.Event()
-
-    def keep_beating() -> None:
-        while not done.wait(_HEARTBEAT_SECONDS):
-            with suppress(OSError):
-                write_text(join(work, _ALIVE), "")
-
     store.create_dir(path)
     write_text(join(work, _ALIVE), "")
-    thread = threading.Thread(target=keep_beating, name="ofcal-heartbeat", daemon=True)
-    thread.start()
-    try:
+    with locks.repeating(lambda: write_text(join(work, _ALIVE), "")):
         yield
-    finally:
-        done.set()
-        thread.join()
 
 
 @contextmanager

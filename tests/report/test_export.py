@@ -82,7 +82,7 @@ def test_the_root_file_has_atlas_names_and_histograms(healthy, troubled, tmp_pat
     result = load_result(healthy.result)
     with uproot.open(exported(healthy.result, tmp_path, "root", "--cell", 5)) as file:
         assert file.classname_of("constants") == "TTree"
-        assert str(file["ofcal.format_version"]) == "1"
+        assert str(file["ofcal.format_version"]) == "2"
         names = {"channelId": "cell_id", "Gain": "gain", "OFCa": "ofc_a", "OFCb": "ofc_b"}
         for theirs, ours in (names | {"Shape": "shape", "ShapeDer": "derivative"}).items():
             assert np.array_equal(
@@ -101,11 +101,17 @@ def test_the_root_file_has_atlas_names_and_histograms(healthy, troubled, tmp_pat
         assert f"cell{IDS[PILED_UP]}/q2_after" in file
 
 
-def test_a_root_file_remembers_its_options(healthy, tmp_path, capsys):
-    file = exported(healthy.calibrate(tmp_path / "r", "--fit", "amplitude"), tmp_path, "root")
-    assert "with --fit amplitude" in capsys.readouterr().out
-    assert ofcal("reconstruct", healthy.events, "--conditions", file, "-o", tmp_path / "a") == 0
-    assert "made with --fit amplitude" in capsys.readouterr().err
+@FORMATS
+def test_an_export_remembers_its_options(healthy, tmp_path, capsys, suffix):
+    result = healthy.calibrate(tmp_path / "r", "--fit", "amplitude", "--samples", "1:")
+    file = exported(result, tmp_path, suffix)
+    assert "--fit amplitude --polarity positive" in capsys.readouterr().out
+    assert_same_reconstruction(healthy.events, result, file)
+    assert ofcal("ofc", "--conditions", file, "-o", tmp_path / "ofc.parquet") == 0
+    assert "warning" not in capsys.readouterr().err
+    again = pq.read_table(tmp_path / "ofc.parquet")
+    assert "ofc_b" not in again.column_names
+    assert np.allclose(column(again, "ofc_a"), column(load_result(result), "ofc_a"), rtol=1e-12)
 
 
 @FORMATS
