@@ -13,6 +13,8 @@ from ..settings import Settings
 from ..sums.cell_sums import Arrays
 from ..sums.request import Request, SumRequest, selection_table
 from ..sums.steps import DrawPulses
+from .train import Crossings
+from .train_fit import fit_train
 
 #: The columns that `measure_pileup` may give.
 COLUMNS = (
@@ -26,6 +28,8 @@ COLUMNS = (
 )
 #: How many records are drawn of each cell: the most, unless that makes over `DRAWN_VALUES`.
 FEWEST_DRAWN, MOST_DRAWN, DRAWN_VALUES = 128, 4096, 2e7
+#: How many of them are kept in the conditions, where there is no shape yet to fit them with.
+MOST_KEPT = 1024
 #: By how many of its errors the skewness of the samples must differ from 0.
 SIGNIFICANCE = 6.0
 
@@ -56,20 +60,42 @@ def measure_pileup(
     sums = yield rows, SumRequest(selection, (DrawPulses(places),), measure=kernels.BY_RANGE)
 
     columns: Arrays = {}
+
+    def note(rows: np.ndarray, new: Arrays) -> None:
+        for name, values in new.items() if len(rows) else ():
+            if name not in columns:
+                columns[name] = np.full((n, *values.shape[1:]), np.nan)
+            columns[name][rows] = values
+
     for part in np.array_split(np.arange(len(rows)), sums["sample"].size // 2_000_000 + 1):
         own, drawn = rows[part], sums["hashes"][part] > 0
-        centred = sums["sample"][part] - (mean_record[own] - pedestal[own, None])[:, None]
-        centred[~drawn] = 0
-        found, values = _tails(centred, drawn.sum(axis=1), unit[own])
-        for name, value in values.items() if found.any() else ():
-            columns.setdefault(name, np.full((n, *value.shape[1:]), np.nan))
-            columns[name][own[found]] = value[found]
+        records = np.where(drawn[:, :, None], sums["sample"][part].astype(float), np.nan)
+        centred = np.nan_to_num(records - (mean_record[own] - pedestal[own, None])[:, None])
+        sign, tails = _tails(centred, drawn.sum(axis=1), unit[own])
+        found, shaped = sign != 0, np.zeros(len(own), bool)
+        note(own[found], {name: values[found] for name, values in tails.items()})
+        if cells is not None:
+            shaped = found & (np.nan_to_num(cells.shape[own]).max(axis=1) > 0)
+            if shaped.any():
+                crossings = Crossings.of(cells[own[shaped]])
+                train = fit_train(sign[shaped, None, None] * records[shaped], crossings)
+                note(own[shaped], train.columns(pedestal[own[shaped]], sign[shaped]))
+        if (later := found & ~shaped).any():
+            kept = _filled(records[later], drawn[later])[:, -MOST_KEPT:]
+            note(own[later], {"random_records": kept + pedestal[own[later], None, None]})
     return columns
+
+
+def _filled(records: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """Repeat each cell's records, which come last, to fill its free places."""
+    places = drawn.shape[1]
+    taken = places - 1 - np.arange(places)[::-1] % drawn.sum(axis=1, keepdims=True)
+    return np.take_along_axis(records, taken[:, :, None], axis=1)
 
 
 @np.errstate(all="ignore")
 def _tails(centred: np.ndarray, count: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, Arrays]:
-    """Return which cells' records (n, places, N) are not Gaussian, and how long their tails are.
+    """Return the sign of the pile-up in records (n, places, N), or 0, and how far it reaches.
 
     Pulses all have one sign, so pile-up skews the samples; and sparse ones give Q² a long tail.
     """
@@ -85,4 +111,4 @@ def _tails(centred: np.ndarray, count: np.ndarray, unit: np.ndarray) -> tuple[np
     found = (abs(skewness) > SIGNIFICANCE * skewness_error) & (width.min(axis=1) > 0)
     # An amplitude of twice the largest among n draws has a chance of 1/n² in an exponential tail.
     reach = 4 * q2.max(axis=1)
-    return found, {"pileup_kurtosis": np.maximum(kurtosis, 1), "pileup_reach": reach}
+    return np.where(found, np.sign(skewness), 0), {"pileup_kurtosis": np.maximum(kurtosis, 1), "pileup_reach": reach}

@@ -1,0 +1,179 @@
+"""The bunch train behind a cell's records: its pulses, and how many and how large they are.
+
+There is one crossing for each sampling period. The N crossings whose pulses peak within the record
+are *near*, and are fitted. What the far ones leave in it is part of the *quiet* record, with the
+pedestal and the electronic noise: a mean and a covariance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..cells import Cells
+from ..ofc import optimal_filter
+from .design import Columns
+from .learning import carried
+from .stepwise import PULSE
+
+#: The longest tail that is followed beyond the record, in samples.
+LONGEST_TAIL = 256
+#: Where nothing was measured: the chance of a pulse in a crossing, and its mean amplitude in units
+#: of the amplitude's noise. The fit depends on the logarithm of either.
+USUAL_OCCUPANCY, USUAL_AMPLITUDE = 0.1, 30.0
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The pulses of n cells' crossings.
+
+    Attributes
+    ----------
+    near
+        (n, N, N): row i is the pulse that peaks at sample i.
+    own
+        (n,): the row that is the record's own crossing.
+    far_sum, far_products
+        Σ h, (n, N), and Σ h·hᵀ, (n, N, N), over the far crossings' pulses h.
+    guessed
+        (n,): whether a tail that matters had to be extrapolated, for want of a template.
+    """
+
+    near: np.ndarray
+    own: np.ndarray
+    far_sum: np.ndarray
+    far_products: np.ndarray
+    guessed: np.ndarray
+
+    @classmethod
+    def of(cls, cells: Cells) -> Crossings:
+        n, size = cells.shape.shape
+        pulse, guessed = _whole_pulse(cells)
+        own = np.nan_to_num(cells.shape).argmax(axis=1)
+        # Window w holds the pulse of the crossing that is size − w samples late.
+        windows = np.lib.stride_tricks.sliding_window_view(pulse, size, axis=1)
+        chosen = (np.arange(n)[:, None], size + own[:, None] - np.arange(size))
+        far = windows.copy()
+        far[chosen] = 0
+        return cls(windows[chosen], own, far.sum(axis=1), far.mT @ far, guessed)
+
+    def __getitem__(self, rows: Any) -> Crossings:
+        return Crossings(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@np.errstate(all="ignore")
+def _whole_pulse(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pulse at every sample from N before the record on, and where its tail is a guess.
+
+    Within the record it is the shape. Outside, it is the tabulated pulse of ``ofcal conditions``,
+    scaled to the shape.
+    """
+    shape = np.nan_to_num(cells.shape)
+    n, size = shape.shape
+    pulse, known = np.zeros((n, 3 * size)), np.zeros(n, bool)
+    pulse[:, size : 2 * size], pulse[:, 2 * size :] = shape, _extrapolated_tail(shape)
+    sampled = carried(cells, "sample_times", size)
+    times, heights = (cells.carried.get(name) for name in ("pulse_times", "pulse_values"))
+    if times is not None and heights is not None:
+        period = sampled[:, 1] - sampled[:, 0]
+        known = (period > 0) & np.isfinite(times + heights).all(axis=1)
+        longest = ((times[:, -1] - sampled[:, -1]) / period)[known].max(initial=0)
+        pulse = np.pad(pulse, ((0, 0), (0, int(np.clip(longest, 0, LONGEST_TAIL)))))
+        steps = np.arange(pulse.shape[1]) - size
+        for row in np.flatnonzero(known):
+            whole = np.interp(sampled[row, 0] + period[row] * steps, times[row], heights[row], 0, 0)
+            within = whole[size : 2 * size]
+            pulse[row] = whole * np.nan_to_num(within @ shape[row] / (within @ within))
+        pulse[:, size : 2 * size] = shape
+    return pulse, ~known & (abs(shape[:, -1]) > 0.05 * abs(shape).max(axis=1))
+
+
+def _extrapolated_tail(shape: np.ndarray) -> np.ndarray:
+    """Continue shapes by N samples, with each step a fixed share of the last, as a shaper's are."""
+    before, last = np.diff(np.pad(shape, ((0, 0), (1, 0)))[:, -3:], axis=1).T
+    share = np.clip(np.nan_to_num(last / before), 0, 0.7)
+    steps = last[:, None] * share[:, None] ** np.arange(1, shape.shape[1] + 1)
+    return shape[:, -1:] + steps.cumsum(axis=1)
+
+
+@dataclass(frozen=True)
+class Train:
+    """What is known of the pile-up of n cells.
+
+    Attributes
+    ----------
+    occupancy, amplitude
+        The chance of a pulse in each near crossing, (n, N), and the pulses' mean amplitude, (n,).
+    quiet, covariance
+        The mean (n, N) and the covariance (n, N, N) of a record whose near crossings are empty.
+        The mean is less the pedestal, with the sign that makes pulses positive.
+    """
+
+    occupancy: np.ndarray
+    amplitude: np.ndarray
+    quiet: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, cells: Cells, crossings: Crossings, sign: float) -> Train:
+        """Return the trains that the conditions state, and a usual one where they state none.
+
+        Without any word of pile-up the far crossings are taken to be empty. With
+        ``--pileup-noise`` they have that variance, and a mean as uncertain as it is large.
+        """
+        n, size = cells.shape.shape
+        electronic = carried(cells, "electronic_covariance", size, size)
+        stated = (carried(cells, "pileup_noise") > 0) & np.isfinite(electronic[:, 0, 0])
+        variance = np.where(stated, carried(cells, "pileup_noise") ** 2, 0)
+        filters = optimal_filter(cells.shape, cells.covariance)
+        amplitude = np.sqrt(variance / (USUAL_OCCUPANCY * (2 - USUAL_OCCUPANCY)))
+        quiet = (USUAL_OCCUPANCY * amplitude)[:, None] * crossings.far_sum
+        far = variance[:, None, None] * crossings.far_products + quiet[:, :, None] * quiet[:, None]
+        usual = cls(
+            np.full((n, size), USUAL_OCCUPANCY),
+            np.where(stated, amplitude, USUAL_AMPLITUDE * filters.amplitude_noise),
+            quiet,
+            np.where(stated[:, None, None], electronic + far, cells.covariance),
+        )
+        measured = cls(
+            carried(cells, "pileup_occupancy", size).clip(0, 0.99),
+            carried(cells, "pileup_amplitude"),
+            sign * (carried(cells, "quiet_record", size) - cells.pedestal[:, None]),
+            carried(cells, "quiet_covariance", size, size),
+        )
+        rows = np.flatnonzero(measured.known)
+        usual.set_rows(rows, measured[rows])
+        return usual
+
+    def columns(self, pedestal: np.ndarray, sign: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the columns of the conditions that `of` reads, given (n,) pedestals and signs."""
+        return {
+            "pileup_occupancy": self.occupancy,
+            "pileup_amplitude": self.amplitude,
+            "quiet_record": pedestal[:, None] + sign[:, None] * self.quiet,
+            "quiet_covariance": self.covariance,
+        }
+
+    @property
+    def known(self) -> np.ndarray:
+        total = self.occupancy[:, 0] + self.quiet[:, 0] + self.covariance[:, 0, 0]
+        return np.isfinite(total) & (self.amplitude > 0)
+
+    def set_rows(self, rows: np.ndarray, other: Train) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+    def pulses(self, crossings: Crossings, with_own: bool = False) -> Columns:
+        """Return the near crossings as columns of a fit, with or without the record's own."""
+        odds = self.occupancy / (1 - self.occupancy)
+        near, (n, size) = crossings.near, odds.shape
+        if not with_own:
+            others = np.arange(size) != crossings.own[:, None]
+            near, odds = near[others].reshape(n, -1, size), odds[others].reshape(n, -1)
+        return Columns(PULSE, near, odds, self.amplitude[:, None])
+
+    def __getitem__(self, rows: Any) -> Train:
+        return Train(*(getattr(self, field.name)[rows] for field in fields(self)))
