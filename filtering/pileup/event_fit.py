@@ -113,7 +113,9 @@ class EventFit:
             found, tried = best[some], delays[cell_of[some]]
             apart = self._apart(rows[some], tried, np.column_stack([found.time, found.delays]))
             mean = np.fmax(abs(found.amplitude), 10 * found.error)[:, None]
-            others = Columns(PULSE, trials[cell_of[some]], apart * OTHER_ODDS / tried.shape[1], mean)
+            others = Columns(
+                PULSE, trials[cell_of[some]], apart * OTHER_ODDS / tried.shape[1], mean
+            )
             _, solution = self._step(events[some], found, others, most_steps=1)
             values = np.nan_to_num(solution.values[:, -tried.shape[1] :])
             found.delays[:, place] = tried[np.arange(len(some)), values.argmax(axis=1)]

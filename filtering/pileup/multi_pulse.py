@@ -18,6 +18,8 @@ from .train_fit import fit_train
 
 #: About how many numbers the tables of one call of `EventFit` hold.
 PART_VALUES = 400_000
+#: Far crossings matter if a pulse in each would move the plain amplitude by this many pulses.
+FAR_SHARE = 0.5
 
 
 def parts_of(events: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -40,6 +42,8 @@ class MultiPulse:
         The near crossings but the record's own, and their times, (n, N − 1).
     guessed
         (n,): see `Crossings`.
+    far_unknown
+        (n,): where far crossings would matter, and the conditions say nothing of them.
     """
 
     event_fit: EventFit
@@ -50,6 +54,7 @@ class MultiPulse:
     crossings: Columns
     delays: np.ndarray
     guessed: np.ndarray
+    far_unknown: np.ndarray
 
     @classmethod
     def of(cls, pulses: Pulses, sign: float) -> MultiPulse:
@@ -69,6 +74,7 @@ class MultiPulse:
         groups = [Columns(FREE, cells.shape[:, None])]
         groups += [Columns(FREE, np.ones((n, 1, size)))] * cells.fit.pedestal
         groups += [Columns(TIME, -cells.derivative[:, None])] * cells.fit.time + [others]
+        far = np.vecdot(cells.filter().a, crossings.far_sum)
         late = np.arange(size) - crossings.own[:, None]
         return cls(
             EventFit(pulses, train.covariance),
@@ -79,10 +85,15 @@ class MultiPulse:
             others,
             late[late != 0].reshape(n, -1) * pulses.spacing[:, None],
             crossings.guessed & ~any_time,
+            (abs(far) > FAR_SHARE) & ~in_trains & ~any_time,
         )
 
     def __call__(
-        self, rows: np.ndarray, records: np.ndarray, clipped: np.ndarray | None, sum_x2: bool = False
+        self,
+        rows: np.ndarray,
+        records: np.ndarray,
+        clipped: np.ndarray | None,
+        sum_x2: bool = False,
     ) -> Measured:
         """Fit records (e, N) that have lost their pedestal and are positive.
 

@@ -104,7 +104,10 @@ class Pulses:
         if averaged.any() and delays.size:
             # A mean over a coarse part of the record is not a sample of the template at its middle.
             own = rows[averaged]
-            at = self._edges[own, None] - known[averaged, :, None] / self._raw_period[own, None, None]
+            at = (
+                self._edges[own, None]
+                - known[averaged, :, None] / self._raw_period[own, None, None]
+            )
             below = at.clip(0, self._areas.shape[1] - 2).astype(np.int64)
             low, high = (self._areas[own[:, None, None], below + step] for step in (0, 1))
             areas = low + (np.maximum(at, 0) - below) * (high - low)

@@ -67,6 +67,39 @@ def _sweep(matrix: np.ndarray, k: int, column: int, direction: float) -> None:
 
 
 @compiled
+def _exchange(
+    matrix: np.ndarray,
+    priors: np.ndarray,
+    kinds: np.ndarray,
+    active: np.ndarray,
+    significance: np.ndarray,
+    errors: np.ndarray,
+) -> tuple[int, int]:
+    """Return a column that is likelier than a fitted one if it takes its place, and that one.
+
+    Neighbouring pulses look alike, so the first to be chosen may be the wrong one.
+    """
+    k, new, old, most = len(kinds), -1, -1, 0.5
+    for i in range(k):
+        if not active[i] or kinds[i] < TIME:
+            continue
+        inverse, fitted = 1 / matrix[i, i], matrix[k, i] - matrix[k + 1, i]
+        for j in range(k):
+            diagonal = matrix[j, j] - matrix[i, j] ** 2 * inverse
+            value = matrix[k, j] - matrix[k + 1, j] - matrix[i, j] * fitted * inverse
+            gain = value * value - significance[i] ** 2 * diagonal
+            allowed = (kinds[j] == TIME) | ((kinds[j] == PULSE) & (value > 0))
+            if (gain > 0) & allowed & ~active[j] & (diagonal > _INDEPENDENT):
+                ratio = priors[ODDS, j] * priors[RATE, j] / math.sqrt(diagonal)
+                ratio /= priors[ODDS, i] * priors[RATE, i] * errors[i]
+                # The prior of the time is as wide as the amplitude is large.
+                ratio *= (1 + abs(matrix[k, 0])) ** (int(kinds[i] == TIME) - int(kinds[j] == TIME))
+                if (gain := gain / diagonal / 2 + math.log(ratio)) > most:
+                    new, old, most = j, i, gain
+    return new, old
+
+
+@compiled
 def fit_columns(
     rows: np.ndarray,
     records: np.ndarray,
@@ -145,10 +178,17 @@ def fit_columns(
                     against = 1 / odds[j] if allowed else 1e200 * (1 - z)
                 else:
                     # Pulses beyond doubt are taken in the order of their significance.
-                    against = 1e30 * abs(z) if odds[j] > 1e6 else odds[j]
+                    against = 1e30 * z if odds[j] > 1e6 else odds[j]
+                    if kinds[j] == TIME:  # It comes last, since it resembles many a pulse.
+                        against = min(odds[j], 1.001)
                     against *= allowed & (diagonal > _INDEPENDENT) & (freedom > 0)
                 if against > most:
                     best, most = j, against
+            if best < 0 and step < most_steps:
+                best, other = _exchange(matrix, priors[row], kinds, active, significance, errors)
+                if best >= 0:
+                    _sweep(matrix, k, other, -1.0)
+                    freedom, active[other] = freedom + 1, False
             if best < 0 or (step >= most_steps and most < 1e200):  # A negative pulse never stays.
                 break
             _sweep(matrix, k, best, -1.0 if active[best] else 1.0)

@@ -43,7 +43,10 @@ def fit_train(records: np.ndarray, crossings: Crossings) -> Train:
     for _ in range(TURNS):
         unit = whitener(train.covariance)[0]
         design = Design.of(unit, [train.pulses(crossings, with_own=True)])
-        centred, spreads = (records - train.quiet[:, None]) * drawn[:, :, None], np.zeros(unit.shape)
+        centred, spreads = (
+            (records - train.quiet[:, None]) * drawn[:, :, None],
+            np.zeros(unit.shape),
+        )
         found = np.zeros(records.shape)
         found[drawn] = design.fit(centred[drawn], rows, spreads=spreads).values
 
@@ -54,13 +57,9 @@ def fit_train(records: np.ndarray, crossings: Crossings) -> Train:
         columns = design.columns[:, :, :size]
         shows = identity - columns @ spreads @ columns.mT / count[:, None, None]
 
-        # The fits miss the smallest pulses, so the moments' figures stand unless these show more.
         pulses = (found > 0).sum(axis=1)
-        occupancy = _pooled(pulses / count[:, None], count)
-        missed = np.fmax(from_moments.occupancy[:, :1] / occupancy.mean(axis=1, keepdims=True), 1)
-        occupancy = (occupancy * missed).clip(LEAST_OCCUPANCY, MOST_OCCUPANCY)
+        occupancy = _pooled(pulses / count[:, None], count).clip(LEAST_OCCUPANCY, MOST_OCCUPANCY)
         amplitude = (found.sum(axis=(1, 2)) + train.amplitude) / (pulses.sum(axis=1) + 1)
-        amplitude = np.fmin(amplitude, from_moments.amplitude)
         far_mean, far_covariance = _far(crossings, occupancy.mean(axis=1), amplitude)
 
         # The plain model that explains these best; then the quiet record, drawn towards it.
@@ -69,7 +68,9 @@ def fit_train(records: np.ndarray, crossings: Crossings) -> Train:
         pedestal = np.vecdot(flat, mean - apply(shows, departure)) / seen
         departure += pedestal[:, None] * flat
         noise = unit @ unit.mT
-        white = white * np.einsum("nij,nij->n", noise, square) / np.einsum("nij,nij->n", noise, shows)
+        white = (
+            white * np.einsum("nij,nij->n", noise, square) / np.einsum("nij,nij->n", noise, shows)
+        )
         plain = white[:, None, None] * noise + unit @ far_covariance @ unit.mT
 
         held = shows + weight[:, None, None] * identity
@@ -87,7 +88,7 @@ def fit_train(records: np.ndarray, crossings: Crossings) -> Train:
     design = Design.of(whitener(train.covariance)[0], columns)
     amplitudes, errors = np.full((2, n, places), np.nan)
     amplitudes[drawn], errors[drawn], *_ = design.fit((records - train.quiet[:, None])[drawn], rows)
-    offset = _empty_level(amplitudes, errors, train.amplitude)
+    offset = _empty_level(amplitudes, errors, np.fmin(train.amplitude, from_moments.amplitude))
     return replace(train, quiet=train.quiet + offset[:, None] * own)
 
 

@@ -111,4 +111,7 @@ def _tails(centred: np.ndarray, count: np.ndarray, unit: np.ndarray) -> tuple[np
     found = (abs(skewness) > SIGNIFICANCE * skewness_error) & (width.min(axis=1) > 0)
     # An amplitude of twice the largest among n draws has a chance of 1/n² in an exponential tail.
     reach = 4 * q2.max(axis=1)
-    return np.where(found, np.sign(skewness), 0), {"pileup_kurtosis": np.maximum(kurtosis, 1), "pileup_reach": reach}
+    return np.where(found, np.sign(skewness), 0), {
+        "pileup_kurtosis": np.maximum(kurtosis, 1),
+        "pileup_reach": reach,
+    }
