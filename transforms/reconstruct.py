@@ -1,4 +1,4 @@
-"""The Beam part of ``ofcal reconstruct``: each piece of the input becomes one part of the output."""
+"""The Beam part of ``ofcal reconstruct``: each piece of input becomes one part of the output."""
 
 from __future__ import annotations
 

@@ -55,7 +55,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The arguments of `stepwise.fit_columns` for n cells, or for n events that each have their own.
+    """The arguments of `stepwise.fit_columns` for n cells, or for n events with one each.
 
     Attributes
     ----------
@@ -74,7 +74,7 @@ class Design:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, whiteners: np.ndarray, groups: Sequence[Columns]) -> Design:
-        """Pack groups of columns, in rising order of kind, of which the first is the amplitude's."""
+        """Pack groups of columns, in rising order of kind. The first is the amplitude's."""
         kinds = np.repeat([g.kind for g in groups], [g.values.shape[1] for g in groups])
         white = np.nan_to_num(whiteners @ np.concatenate([g.values for g in groups], axis=1).mT)
         n, size, k = white.shape

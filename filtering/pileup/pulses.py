@@ -125,12 +125,12 @@ class Pulses:
 
     @cached_property
     def _onset(self) -> np.ndarray:
-        """The time before which a pulse is zero: a step stands in for a rise that was never seen."""
+        """The time before which a pulse is zero, if its rise was never seen."""
         seen = self.times[:, 0] - (self.templates.arrivals[:, 2] if self.templates else 0)
         return np.where(self._risen, seen - self.spacing / 2, -np.inf)
 
     def trial_delays(self, rows: np.ndarray) -> np.ndarray:
-        """Return the delays that put the rise on each sample, between them, and outside them all."""
+        """Return the delays that put the rise on each sample, between them, and outside them."""
         times, spacing = self.times[rows], self.spacing[rows, None]
         middles = (times[:, 1:] + times[:, :-1]) / 2
         steepest = (np.diff(self.cells.shape[rows]) / np.diff(times)).argmax(axis=1, keepdims=True)

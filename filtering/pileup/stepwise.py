@@ -93,9 +93,11 @@ def _exchange(
                 ratio = priors[ODDS, j] * priors[RATE, j] / math.sqrt(diagonal)
                 ratio /= priors[ODDS, i] * priors[RATE, i] * errors[i]
                 # The prior of the time is as wide as the amplitude is large.
-                ratio *= (1 + abs(matrix[k, 0])) ** (int(kinds[i] == TIME) - int(kinds[j] == TIME))
-                if (gain := gain / diagonal / 2 + math.log(ratio)) > most:
-                    new, old, most = j, i, gain
+                ratio *= 1 + abs(matrix[k, 0]) * (kinds[i] == TIME)
+                ratio /= 1 + abs(matrix[k, 0]) * (kinds[j] == TIME)
+                log_odds = gain / diagonal / 2 + math.log(ratio)
+                if log_odds > most:
+                    new, old, most = j, i, log_odds
     return new, old
 
 

@@ -62,9 +62,8 @@ def _run(job: Job, work: Plan, passes: Passes) -> Mapping[str, int]:
     store, folder = filesystem(job.folder)
     store.delete_dir_contents(folder)
     runner, numbered = passes.runner, list(enumerate(work.pieces))
-    # In this process one bundle's threads share all the pieces. Elsewhere the runner deals them.
-    size = len(numbered) if runner.in_process else 1
-    groups = [numbered[start : start + size] for start in range(0, len(numbered), size or 1)]
+    size = 16 * runner.threads if runner.in_process else 1
+    groups = [numbered[start : start + size] for start in range(0, len(numbered), size)]
 
     def build(pipeline: beam.Pipeline) -> None:
         _ = (
