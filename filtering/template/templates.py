@@ -141,7 +141,9 @@ class Templates:
         )
         if terms is None or not (terms == 1).any():
             return None
-        stored = {name: column(name) for name in ("template", "template_knots", *_PLAIN.values())}
+        stored = {
+            name: column(name) for name in ("template", "template_knots", *PLAIN_COLUMNS.values())
+        }
         missing = [name for name, values in stored.items() if values is None]
         if missing or times is None or times.shape != (n, size):
             lacking = missing[0] if missing else f"sample_times for {size} samples"
@@ -168,17 +170,17 @@ class Templates:
             curves=np.nan_to_num(curves).reshape(n, -1, width),
             slope=cells.derivative if slope is None else slope,
             pulses=np.zeros((n, 0, size)) if pulses is None else pulses.reshape(n, -1, size),
-            **{field: np.nan_to_num(stored[name]) for field, name in _PLAIN.items()},
+            **{field: np.nan_to_num(stored[name]) for field, name in PLAIN_COLUMNS.items()},
         )
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the columns of the constants, no wider than needed and NaN without a model."""
-        n, width = len(self), int(self.knot_counts.max(initial=2))
+        n, trimmed = len(self), self.trimmed()
         linear = self.present & self.timed & ~self.arrival
-        curves = self.curves[:, : MEANS + self.ranks.max(initial=0), : width + 2]
-        columns = {name: getattr(self, field) for field, name in _PLAIN.items()} | {
+        curves = trimmed.curves
+        columns = {name: getattr(self, field) for field, name in PLAIN_COLUMNS.items()} | {
             "template_terms": self.terms,
-            "template_knots": self.knots[:, :width],
+            "template_knots": trimmed.knots,
             "template": curves[:, 0],
             "template_nonlinear": curves[:, 1:MEANS] if self.nonlinear.any() else curves[:, :0],
             "template_modes": curves[:, MEANS:],
@@ -191,6 +193,18 @@ class Templates:
             for name, values in columns.items()
             if values.size
         }
+
+    def trimmed(self) -> Templates:
+        """Return the same models without the knots and modes that no cell uses."""
+        width, curves = (
+            int(self.knot_counts.max(initial=2)),
+            self.curves * self.present[:, None, None],
+        )
+        rank = replace(self, curves=curves).ranks.max(initial=0)
+        knots, curves = self.knots[:, :width], curves[:, : MEANS + rank, : width + 2]
+        return replace(
+            self, knots=knots.copy(), curves=curves.copy(), terms=self.terms & self.present[:, None]
+        )
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -342,7 +356,7 @@ class Templates:
         return Packed(numbers, self.whitener, vectors, self.knots, self.curves)
 
 
-_PLAIN = {
+PLAIN_COLUMNS = {
     name: f"template_{name}" for name in ("excess", "amplitudes", "arrivals", "typical", "events")
 }
 

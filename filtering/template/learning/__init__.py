@@ -1,0 +1,1 @@
+"""How a pulse model is learned from pulses in memory, and from sums over any number of them."""

@@ -1,0 +1,196 @@
+"""Learning a model from the drawn pulses of each cell, in memory, one term after another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import event_kernel as kernel
+from .. import spline
+from ..templates import MEANS, Templates
+from ..weights import chi2_median, outlier_cut
+from .knots import guide_on_knots, with_new_knots
+from .sums import fit_drawn
+from .update import improve
+
+MOST_MODES = 16
+#: A mode needs this many events.
+EVENTS_PER_MODE = 6
+#: While it is learned, no mode is left to explain less than this share, lest it die out too soon.
+WEAKEST = 0.05
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The drawn pulses of n cells.
+
+    Attributes
+    ----------
+    pulses
+        (n, places, N), NaN in the free places.
+    threshold
+        (n,): in amplitude.
+    is_all
+        (n,): whether no other events will be summed under the model.
+    guide
+        The templates from which roughness is measured; cells without one measure it from zero.
+    """
+
+    pulses: np.ndarray
+    threshold: np.ndarray
+    is_all: np.ndarray
+    guide: Templates
+
+    def __getitem__(self, rows: np.ndarray) -> Drawn:
+        return Drawn(self.pulses[rows], self.threshold[rows], self.is_all[rows], self.guide[rows])
+
+
+def quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """Return quantiles (n, shares) of the rows, leaving out NaN; NaN for a row without values."""
+    last = np.maximum(np.isfinite(values).sum(axis=1, keepdims=True) - 1, 0)
+    return np.take_along_axis(np.sort(values), np.rint(last * shares).astype(int), axis=1)
+
+
+@np.errstate(all="ignore")
+def misfit(model: Templates, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the κ that gives the median Q² of a χ², and which events are then no outliers.
+
+    It is a weighted median, so that it needs no start: it makes the weights and the cut fit
+    while the template is still far off.
+    """
+    power, ndf = fitted[..., kernel.AMPLITUDE] ** 2, model.ndf[:, None]
+    q2 = fitted[..., kernel.SCALED_Q2] * (1 + model.excess[:, None] * power)
+    each = (q2 / chi2_median(ndf) - 1) / power
+    capped = np.minimum(power, 4 * model.amplitudes[:, 1:2] ** 2)
+    order = np.argsort(each) + each.shape[1] * np.arange(len(each))[:, None]
+    excess, good = model.excess[:, None], np.isfinite(each)
+    for _ in range(2):
+        below = np.where(good, capped / (1 + excess * capped), 0).take(order).cumsum(axis=1)
+        middle = (below < below[:, -1:] / 2).sum(axis=1, keepdims=True)
+        excess = np.fmax(each.take(np.take_along_axis(order, middle, axis=1)), 0)
+        good = q2 < outlier_cut(ndf) * (1 + excess * power)
+    return excess[:, 0], good
+
+
+@np.errstate(all="ignore")
+def surveyed(model: Templates, drawn: Drawn) -> Templates:
+    """Return the models with the times and amplitudes of their pulses, and knots to suit."""
+    fitted, _ = fit_drawn(model, drawn.pulses, drawn.threshold)
+    amplitudes = np.nan_to_num(quantiles(fitted[..., kernel.AMPLITUDE], [0, 0.5, 1]), nan=1.0)
+    model = replace(model, amplitudes=amplitudes)
+    excess, good = misfit(model, fitted)
+    times = np.where(good, fitted[..., kernel.TIME], np.nan).clip(*model.arrivals.T[::3, :, None])
+    times = np.nan_to_num(quantiles(times, [0.002, 0.1, 0.5, 0.9, 0.998])) * model.arrival[:, None]
+    spread, spacing = times[:, 3] - times[:, 1], model.spacing
+    margin = np.where(drawn.is_all, 0.1, 0.3) * spread + 0.05 * spacing
+    early, late = times[:, 0] - margin, times[:, 4] + margin
+    # A pulse that is later or earlier than any that was seen still has to be found.
+    further = np.maximum(max(2, model.times.shape[1] / 6) * spacing, spread / 2)
+    arrivals = np.stack([early - further, early, late, late + further], axis=1)
+    model = replace(
+        model, excess=excess, arrivals=arrivals * model.arrival[:, None], typical=times[:, 1:4]
+    )
+    return with_new_knots(model)
+
+
+@np.errstate(all="ignore")
+def iterate(
+    model: Templates, drawn: Drawn, due: np.ndarray, most: int, damping: float = 0.0
+) -> tuple[Templates, np.ndarray, np.ndarray]:
+    """Improve the cells that are `due` until a step is well within their statistical error.
+
+    Returns
+    -------
+    model, unsettled, significant
+        The last is (n, R): which modes are stronger than noise would make one.
+    """
+    guide, rows = guide_on_knots(drawn.guide, model), np.flatnonzero(due)
+    curves, excess = model.curves.copy(), model.excess.copy()
+    model = replace(model, curves=curves, excess=excess)
+    significant = np.zeros((len(model), curves.shape[1] - MEANS), bool)
+    for _ in range(most):
+        if not len(rows):
+            break
+        some = model[rows]
+        fitted, sums = fit_drawn(some, drawn.pulses[rows], drawn.threshold[rows], kernel.SUM)
+        update = improve(some, sums, guide[rows], damping)
+        damping, ndf = 0.0, some.ndf[:, None]
+        curves[rows], excess[rows] = update.model.curves, misfit(some, fitted)[0]
+
+        # Marchenko and Pastur's edge: the largest eigenvalue that noise alone gives.
+        ratio = (
+            ndf * sums.totals[:, kernel.WEIGHT2, None] / sums.totals[:, kernel.WEIGHT, None] ** 2
+        )
+        edge = 2.2 * np.sqrt(ratio) + ratio
+        significant[rows] = update.explained > edge / (1 + edge)
+        lift = np.minimum(WEAKEST, edge / 4) / np.maximum(update.explained, 1e-3)
+        curves[rows, MEANS:] *= np.nan_to_num(np.sqrt(lift).clip(1), nan=1)[:, :, None]
+
+        power = some.amplitudes[:, 1] ** 2
+        narrowing = abs(np.log((1 + excess[rows] * power) / (1 + some.excess * power)))
+        allowed = np.where(some.ranks > 0, 0.2, 1.0) * update.freedom
+        rows = rows[(update.gain > allowed) | (narrowing > 0.15)]
+    return model, np.isin(np.arange(len(model)), rows), significant
+
+
+def train(start: Templates, drawn: Drawn) -> Templates:
+    """Learn the `terms` of the starting templates, of which only T₀ is used."""
+    terms, every = start.terms, start.present
+    model = replace(start, terms=terms & [True, False, False], curves=start.curves[:, :MEANS])
+    model = surveyed(model, drawn)
+    model, due, _ = iterate(model, drawn, every, 3, damping=0.3)
+    # Times that were measured with a poor template have to be measured again.
+    due |= model.arrivals[:, 2] - model.arrivals[:, 1] > 1.5 * model.spacing
+    for _ in range(3):
+        if len(rows := np.flatnonzero(due)):
+            some = surveyed(model[rows], drawn[rows])
+            some, due[rows], _ = iterate(some, drawn[rows], every[rows], 4)
+            model = model.with_rows(rows, some)
+    model, _, _ = iterate(replace(model, terms=terms), drawn, terms[:, 1], 10)
+
+    events = np.isfinite(drawn.pulses[..., 0]).sum(axis=1)
+    surplus = model.excess * model.amplitudes[:, 1] ** 2
+    varies = model.variation & (surplus * np.sqrt(events * model.ndf / 2) > 2)
+    if len(rows := np.flatnonzero(varies)):
+        model = model.with_rows(rows, _with_modes(model[rows], drawn[rows], events[rows]))
+    return _within_amplitudes_seen(model, drawn)
+
+
+@np.errstate(all="ignore")
+def _with_modes(model: Templates, drawn: Drawn, events: np.ndarray) -> Templates:
+    """Seed as many modes as may be, let them grow, and drop those that noise could have made."""
+    n, _, width = model.curves.shape
+    ranks = np.minimum((model.ndf - 1).clip(1, MOST_MODES), events // EVENTS_PER_MODE)
+    number, along = np.arange(ranks.max())[:, None], np.arange(width)
+    share = along / (model.knot_counts[:, None, None] + 1)
+    seeds = np.cos(np.pi * (number + 2.3) * share + number) * (share <= 1)
+    seeds *= number < ranks[:, None, None]
+    times = model.times - model.typical[:, 1:2]
+    white = spline.evaluate(model.knots, seeds, np.arange(n), times) @ model.whitener
+    size = np.sqrt(model.excess + model.amplitudes[:, 1] ** -2)[:, None] / np.sqrt(
+        np.vecdot(white, white)
+    )
+    seeds *= np.nan_to_num(size, posinf=0)[:, :, None]
+    model = replace(model, curves=np.concatenate([model.curves[:, :MEANS], seeds], axis=1))
+
+    model, _, significant = iterate(model, drawn, ranks > 0, 3)
+    model, _, significant = iterate(model, drawn, ranks > 0, 20)
+    model.curves[:, MEANS:] *= significant[:, :, None]
+    return iterate(model, drawn, (significant.sum(axis=1) < ranks) & drawn.is_all, 2)[0]
+
+
+@np.errstate(all="ignore")
+def _within_amplitudes_seen(model: Templates, drawn: Drawn) -> Templates:
+    """Hold T constant beyond the pulses that were used, or a little further if more will come."""
+    fitted, _ = fit_drawn(model, drawn.pulses, drawn.threshold)
+    good = fitted[..., kernel.SCALED_Q2] < outlier_cut(model.ndf)[:, None]
+    seen = quantiles(np.where(good, fitted[..., kernel.AMPLITUDE], np.nan), [0, 0.1, 0.9, 1])
+    more, (before, reference, after) = ~drawn.is_all, model.amplitudes.T
+    low = np.fmin(np.maximum(seen[:, 0] - more * (seen[:, 1] - seen[:, 0]), 0), reference)
+    high = np.fmax(seen[:, 3] + more * (seen[:, 3] - seen[:, 2]), reference)
+    stretch = np.nan_to_num((high - low) / (after - before), posinf=0)[:, None]
+    curves = model.curves[:, : MEANS + model.ranks.max(initial=0)].copy()
+    curves[:, 1:MEANS] *= (stretch ** [1, 2])[:, :, None]
+    amplitudes = np.stack([low, reference, high], axis=1)
+    return replace(model, curves=curves, amplitudes=amplitudes, events=good.sum(axis=1) * 1.0)
