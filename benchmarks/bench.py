@@ -9,6 +9,7 @@ at full size need 7 GB. Times are the best of the repeats, with the files in the
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -89,7 +91,8 @@ class Bench:
 
     def warm_up(self, n_samples: int = 5) -> None:
         """Compile the kernels."""
-        self.ofcal(Dataset(50_000, 10, n_samples=n_samples, pileup=0.05), repeat=1)
+        for mode in ((), ("--one-pass",)):
+            self.ofcal(Dataset(50_000, 10, n_samples=n_samples, pileup=0.05), *mode, repeat=1)
 
     def peers(self) -> None:
         dataset = Dataset(self.rows)
@@ -116,20 +119,57 @@ class Bench:
         clean, empty = Dataset(self.rows), Dataset(self.rows, empty=0.99)
         heading(f"{self.rows:,} rows, default options", "Time", "Peak memory", "Ratio")
         plain, bare = self.ofcal(clean, "--refine", 0), self.peer("decode", empty)
-        for title, dataset in (("clean", clean), ("5% pile-up", replace(clean, pileup=0.05))):
-            cost = self.ofcal(dataset)
-            row(title, cost, f"{cost.seconds / plain.seconds:.2f} × `--refine 0` on clean data")
+        cost = self.ofcal(clean)
+        row("clean", cost, f"{cost.seconds / plain.seconds:.2f} × `--refine 0`")
         cost = self.ofcal(empty, "--min-events", 20)
         ratio = f"{cost.seconds / bare.seconds:.2f} × one bare decode ({bare.seconds:.2f} s)"
         row("99% empty, `--min-events 20`", cost, ratio)
+
+    def pileup(self) -> None:
+        clean, piled = Dataset(self.rows), Dataset(self.rows, pileup=0.05)
+        titles = ("Time", "Peak memory", "Passes", "Shape error", "Pulls", "Ratio")
+        heading(f"{self.rows:,} rows", *titles)
+        plain = self.ofcal(clean)
+        row("clean", plain, *self.accuracy(clean), "1")
+        default = self.ofcal(piled)
+        ratio = f"{default.seconds / plain.seconds:.2f} × clean"
+        row("5% pile-up", default, *self.accuracy(piled), ratio)
+        once, figures = self.ofcal(piled, "--one-pass"), self.accuracy(piled)
+        bare, duckdb = self.peer("decode", piled), self.peer("duckdb", piled, 1)
+        ratios = (
+            f"{once.seconds / bare.seconds:.2f} × one bare decode ({bare.seconds:.2f} s); "
+            f"{duckdb.seconds / once.seconds:.1f} × as fast as DuckDB ({duckdb.seconds:.1f} s)"
+        )
+        row("5% pile-up, `--one-pass`", once, *figures, ratios)
+
+    def accuracy(self, dataset: Dataset) -> tuple[int, str, str]:
+        """Return the last run's passes, and the RMS of its shapes' errors and of their pulls."""
+        result = self.scratch / "result"
+        constants = pq.read_table(result / "constants.parquet", columns=["shape", "psi_error"])
+        error = matrix(constants["shape"]) - dataset.right_shapes()
+        pulls = error / matrix(constants["psi_error"])
+        passes = json.loads((result / "manifest.json").read_text())["passes"]
+        return passes, f"{np.mean(error**2) ** 0.5:.2e}", f"{np.mean(pulls**2) ** 0.5:.2f}"
+
+    def decoder(self) -> None:
+        dataset = Dataset(self.rows, pileup=0.05)
+        heading("5% pile-up", "With the page decoder", "With Arrow alone", "Faster by")
+        for title, options in (("default", ()), ("`--one-pass`", ("--one-pass",))):
+            own = self.ofcal(dataset, *options).seconds
+            with patch.dict(os.environ, OFCAL_FAST_PARQUET="0"):
+                arrow = self.ofcal(dataset, *options).seconds
+            row(title, f"{own:.2f} s", f"{arrow:.2f} s", f"{arrow / own - 1:.0%}")
 
     def detector(self) -> None:
         rows = 2 * self.rows
         heading(f"{rows:,} rows, default options", "Time", "Peak memory", "Times the first")
         few = self.ofcal(Dataset(rows))
         row("20,000 cells", few, "1")
-        many = self.ofcal(Dataset(rows, LAR_CELLS, gains=3))
-        row(f"{LAR_CELLS:,} cells × 3 gains", many, f"{many.seconds / few.seconds:.2f}")
+        whole = Dataset(rows, LAR_CELLS, gains=3, pileup=0.05)
+        for mode in ((), ("--one-pass",)):
+            many = self.ofcal(whole, *mode, repeat=1)
+            title = ", ".join([f"{LAR_CELLS:,} cells × 3 gains", "5% pile-up", *mode])
+            row(title, many, f"{many.seconds / few.seconds:.2f}")
 
     def scaling(self) -> None:
         heading("Rows", "Time", "Peak memory", "Times the first: time, memory")
@@ -169,7 +209,7 @@ class Bench:
             row(title, cost, f"{cost.seconds / base:.2f} × `import {module}` ({base:.2f} s)")
 
 
-PARTS = ("peers", "options", "detector", "scaling", "layouts", "startup")
+PARTS = ("pileup", "peers", "options", "decoder", "detector", "scaling", "layouts", "startup")
 
 
 def heading(*titles: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ofcal.filtering import noise_covariance, optimal_filter
 from ofcal.filtering.simulation import Detector, Scenario
 from ofcal.schemas.results.files import list_column
 
@@ -51,6 +52,13 @@ class Dataset:
                 list(pool.map(self._write, [folder] * workers, shares))
             pq.write_table(self._conditions(), folder / "conditions.parquet")
         return folder
+
+    def right_shapes(self) -> np.ndarray:
+        """Return what a calibration should find: the true shapes, on the prediction's scale."""
+        d, _ = self._detector()
+        covariance = noise_covariance(d.sigma, d.autocorrelation)
+        predicted = optimal_filter(d.predicted_shape, covariance, d.predicted_derivative)
+        return d.shape / predicted.amplitude(d.shape)[:, None]
 
     def _detector(self) -> tuple[Detector, dict[str, np.ndarray]]:
         rng = np.random.default_rng(0)
