@@ -1,5 +1,6 @@
 """Results for people: the notebook API, the HTML page and the figures. No Beam, no numba."""
 
+from .pulse_model import PulseModel
 from .result import Cell, Result, load_result
 
-__all__ = ["Cell", "Result", "load_result"]
+__all__ = ["Cell", "PulseModel", "Result", "load_result"]

@@ -7,26 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from .findings import Examination
-from .overview import rounded
+from . import set_up
+from .findings import Examination, ndf_of
+from .overview import chi2_density, rounded
+from .pulse_model import PulseModel, pulse_models
 from .result import WHEN, Cell, Result
 
 #: The page holds the worst cells until either limit is reached, and any that were asked for.
 MOST_CELLS, MOST_BYTES = 2000, 5_000_000
-_TEXTS = ("gain", "phase", "group", "status", "reason", "n_events", "n_selected", "n_used")
-_NUMBERS = (
-    *("shape", "psi", "psi_error", "ofc_a", "ofc_b", "ofc_c", "pedestal", "sigma"),
-    *("amplitude_noise", "time_offset", "time_offset_error", "q2_cut"),
+_TEXTS = (
+    *("gain", "phase", "group", "status", "reason", "terms", "suggested_model"),
+    *("n_events", "n_selected", "n_used"),
 )
+_NUMBERS = (
+    *("shape", "psi", "psi_error", "ofc_a", "ofc_b", "ofc_c", "sigma", "sample_times"),
+    *("amplitude_noise", "time_offset", "time_offset_error", "q2_cut", "amplitude_scale"),
+)
+_MOST_MODES = 3
 
 
 def cell_records(result: Result, found: Examination, chosen: np.ndarray) -> list[dict[str, Any]]:
     """Return the `chosen` rows and the worst of the others as JSON objects, worst first."""
-    rank = np.argsort(found.order)
-    records = {row: _record(result, found, row) for row in chosen.tolist()}
+    rank, worst = np.argsort(found.order), np.argsort(found.place, kind="stable")[:MOST_CELLS]
+    models = pulse_models(result.constants, np.union1d(chosen, worst))
+    records = {row: _record(result, found, row, models.get(row)) for row in chosen.tolist()}
     room = MOST_BYTES
-    for row in np.argsort(found.place, kind="stable")[:MOST_CELLS].tolist():
-        record = _record(result, found, row)
+    for row in worst.tolist():
+        record = _record(result, found, row, models.get(row))
         room -= len(json.dumps(record))
         if room < 0:
             break
@@ -34,7 +41,9 @@ def cell_records(result: Result, found: Examination, chosen: np.ndarray) -> list
     return [records[row] | {"row": row} for row in sorted(records, key=lambda row: rank[row])]
 
 
-def _record(result: Result, found: Examination, row: int) -> dict[str, Any]:
+def _record(
+    result: Result, found: Examination, row: int, model: PulseModel | None
+) -> dict[str, Any]:
     cell = Cell(result, row)
     record = {
         "id": str(cell["cell_id"]),  # A JavaScript number holds only 53 bits.
@@ -43,10 +52,36 @@ def _record(result: Result, found: Examination, row: int) -> dict[str, Any]:
         "outliers": rounded(100 * found.outliers[row]),
         "size": rounded(100 * found.size[row]),
         "significance": rounded(found.significance[row]),
+        "pedestal": rounded(set_up.raw_pedestal(cell), 6),
+        "set_up": list(set_up.choices(cell).items())[:5] or None,
+        "model": model and _model(model),
     }
+    if (ndf := cell.get("ndf")) and ndf != ndf_of(result.constants):  # `arrival` fits the time.
+        grid = np.expm1(np.linspace(0.01, np.log1p(10 * ndf + 80), 80))
+        record["chi2"] = {
+            "ndf": ndf,
+            "curve": {"x": rounded(grid), "y": rounded(chi2_density(grid, ndf))},
+        }
     record |= {name: cell.get(name) for name in _TEXTS}
     record |= {name: rounded(cell.get(name), 6) for name in _NUMBERS}
     for when in WHEN:
         record[when] = np.trim_zeros(result.q2_counts[when][row], "b").tolist()
         record[f"median_{when}"] = rounded(found.median[when][row])
     return {name: value for name, value in record.items() if value is not None}
+
+
+def _model(model: PulseModel) -> dict[str, Any]:
+    times, heights = model.pulses()
+    record = {
+        "coarse": "arrival" not in model.terms,
+        "times": rounded(model.times, 6),
+        "shape": rounded(model.shape(), 5),
+        "amplitudes": rounded(model.amplitudes),
+        "pulses": [[rounded(t, 6), rounded(h)] for t, h in zip(times, heights, strict=True)],
+        "modes": rounded(model.modes()[:_MOST_MODES], 3),
+        "q2": [rounded(values) for values in model.q2_by_amplitude()],
+    }
+    if "nonlinear" in model.terms:
+        for name, amplitude in zip(("low", "high"), model.amplitudes[::2], strict=True):
+            record[name] = rounded(model.shape(amplitude=amplitude), 5)
+    return record

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
+from collections import Counter
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
@@ -13,13 +14,13 @@ import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 
 from ..schemas.keys import Keys
-from . import overview
+from . import overview, set_up
 from .cell_records import cell_records
-from .findings import FINDINGS, examine
+from .findings import FINDINGS, UNTAUGHT_KEY, examine
 from .result import Result
 from .trends import Trends
 
-_SCRIPTS = ("elements.js", "charts.js", "map.js", "cells.js", "trends.js", "page.js")
+_SCRIPTS = ("elements.js", "charts.js", "map.js", "model.js", "cells.js", "trends.js", "page.js")
 _MOST_LISTED = 50
 
 
@@ -54,6 +55,7 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         "total": len(result),
         "flagged": int(found.flagged.sum()),
         "findings": list(FINDINGS.values()),
+        "grave": list(FINDINGS).index("not_restored") + 1,
         "quality": overview.quality(result),
         "size": overview.distribution(100 * found.size),
         "significance": overview.distribution(found.significance),
@@ -71,6 +73,10 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         warnings=warnings,
         drifted=drifted,
         manifest=result.manifest,
+        untaught=result.manifest.get(UNTAUGHT_KEY),
+        set_up=set_up.table(result),
+        models=_tally(result, "terms"),
+        suggested=_tally(result, "suggested_model"),
         most_listed=_MOST_LISTED,
         data=data,
         json=htmlsafe_json_dumps(data, separators=(",", ":"), allow_nan=False),
@@ -80,6 +86,13 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         **overview.tables(result, found),
     )
     return Page(html, verdict)
+
+
+def _tally(result: Result, column: str) -> list[tuple[str, int]]:
+    """Count the cells by the text in a column, the commonest first."""
+    if column not in result.constants.column_names:
+        return []
+    return Counter(filter(None, result.constants[column].to_pylist())).most_common()
 
 
 def _asset(name: str) -> str:

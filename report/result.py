@@ -27,6 +27,7 @@ from ..schemas.results.files import (
 from ..schemas.results.watch_folder import LATEST, is_watch_folder
 from ..schemas.storage.urls import redact
 from .findings import FINDINGS, examine
+from .pulse_model import PulseModel, pulse_models
 
 if TYPE_CHECKING:
     import hist
@@ -132,6 +133,11 @@ class Cell(Mapping[str, Any]):
             return shape
         asked = self._result.manifest["options"]["lambda"]
         return shape / (1 + (self.get("lambda_applied", asked) or 0)) - psi
+
+    @property
+    def model(self) -> PulseModel | None:
+        """The cell's pulse model, or None if it has a fixed shape."""
+        return pulse_models(self._result.constants, np.array([self._row])).get(self._row)
 
     def q2_histogram(self, when: When) -> hist.Hist:
         """Return this cell's Q², ``before`` or ``after`` the correction."""

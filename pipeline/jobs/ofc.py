@@ -57,9 +57,11 @@ def compute_ofcs(
         | tables.filter_columns(filters, outcome)
         | {"q2_cut": number_column(cut)}
     )
-    if context := context_of(conditions):  # Constants keep what they were made with.
-        context |= {"fit": str(fit)} | ({"model": None} if settings.flat else {})
-        table = with_options(table, {"samples": None, "polarity": None} | context)
+    # Constants keep what they were made with, and their OFCs hold for this fit alone.
+    context = context_of(conditions) | {"fit": str(fit)}
+    if settings.flat:
+        context.pop("model", None)
+    table = with_options(table, {"samples": None, "polarity": None} | context)
     publish_conditions(table, output, overwrite)
 
     counts, warnings = cells_by_status(table), list(conditions.warnings)

@@ -9,7 +9,7 @@ const tags = (cell) =>
   cell.findings.map((finding) =>
     isStatus(finding)
       ? html("span", { class: "tag check" }, cell.status)
-      : html("span", { class: `tag ${finding ? "check" : "bad"}` }, data.findings[finding]));
+      : html("span", { class: `tag ${finding < data.grave ? "bad" : "check"}` }, data.findings[finding]));
 const keyOf = (cell) =>
   ["gain", "phase"].reduce((key, n) => (cell[n] == null ? key : `${key}, ${n} ${cell[n]}`), cell.id);
 
@@ -28,6 +28,7 @@ const COLUMNS = [
     title: "Findings", style: "text wrap", rising: true, value: (cell) => cell.rank,
     show: (cell) => (cell.findings.length ? tags(cell) : html("span", { class: "tag good" }, "ok")),
   },
+  { ...numeric("Model", "terms", (terms) => terms.replaceAll(",", ", ")), style: "text", rising: true },
   numeric("Events used", "n_used", count),
   numeric("Median Q² before", "median_before"),
   numeric("Median Q² after", "median_after"),
@@ -88,19 +89,22 @@ function goToCell(id) {
   $("#cells").scrollIntoView();
 }
 
-function sampleChart(title, label, series, alsoShow = []) {
-  series = series.filter((s) => s.y).map((s) => ({ dots: true, x: s.y.map((_, i) => i), ...s }));
+/** Values by sample. The uneven bins of a long record stand at their `times`. */
+function sampleChart(times, title, label, series, alsoShow = []) {
+  series = series.filter((s) => s.y).map((s) => ({ dots: true, x: times ?? s.y.map((_, i) => i), ...s }));
   if (!series.length) return null;
   const reach = (s) => s.y.flatMap((v, i) => [v - (s.errors?.[i] ?? 0), v + (s.errors?.[i] ?? 0)]);
   return chart({
     title, series, height: 200,
-    x: { label: "Sample", range: [-0.4, series[0].y.length - 0.6], whole: true },
+    x: times
+      ? { label: "Time", range: padded(times, 0.02), spacing: 70 }
+      : { label: "Sample", range: [-0.4, series[0].y.length - 0.6], whole: true },
     y: { label, range: padded([...series.flatMap(reach), ...alsoShow]) },
   });
 }
 
 function sampleTable(cell) {
-  const titles = { input: "Input g", shape: "Shape", psi: "Ψ", psi_error: "Error", ofc_a: "a", ofc_b: "b", ofc_c: "c" };
+  const titles = { sample_times: "Time", input: "Input g", shape: "Shape", psi: "Ψ", psi_error: "Error", ofc_a: "a", ofc_b: "b", ofc_c: "c" };
   const names = Object.keys(titles).filter((name) => cell[name]);
   if (!names.length) return null;
   const value = (name, i) => html("td", {}, number(cell[name][i], name === "psi_error" ? 2 : 5));
@@ -115,18 +119,23 @@ function facts(cell) {
   const offset = cell.time_offset == null ? null : `${number(cell.time_offset)} ± ${number(cell.time_offset_error, 2)}`;
   const entries = [
     ["Group", cell.group],
+    ["Model", cell.terms?.replaceAll(",", ", ")],
+    ["Would help", cell.suggested_model ? `--model ${cell.suggested_model}` : null],
     ["Events: seen, selected, used", [cell.n_events, cell.n_selected, cell.n_used].map(count).join(" · ")],
     ["Pedestal", cell.pedestal == null ? null : number(cell.pedestal, 5)],
     ["Noise σ", cell.sigma && number(cell.sigma)],
     ["Amplitude noise", cell.amplitude_noise && number(cell.amplitude_noise)],
     ["Time offset", offset],
     ["Q² cut", cell.q2_cut && number(cell.q2_cut)],
+    ["Amplitude scale", cell.amplitude_scale && number(cell.amplitude_scale, 5)],
+    ...(cell.set_up ?? []),
   ].filter(([, value]) => value != null);
   return html("dl", {}, entries.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
 }
 
 function openCell(cell) {
   const corrected = ["ok", "pooled"].includes(cell.status);
+  const times = cell.set_up && cell.sample_times;
   const percent = (values) => values?.map((value) => 100 * value);
   view.open = view.rows.indexOf(cell);
   $("#previous").disabled = view.open <= 0;
@@ -136,19 +145,20 @@ function openCell(cell) {
     html("p", {}, cell.findings.length ? tags(cell) : html("span", { class: "tag good" }, "ok"), cell.reason),
     facts(cell),
     html("div", { class: "halves" },
-      sampleChart("Pulse shape", "Height", [
+      modelCharts(cell.model),
+      sampleChart(times, "Pulse shape", "Height", [
         { y: cell.input, tone: "before", name: "input" },
         { y: corrected && cell.shape, tone: "after", name: "corrected" },
       ], [0]),
-      sampleChart("Correction Ψ, with errors", "100 Ψ", [
+      sampleChart(times, "Correction Ψ, with errors", "100 Ψ", [
         { y: corrected && percent(cell.psi), errors: percent(cell.psi_error), tone: "after", joined: false },
       ], [0]),
       qualityCharts(cell, 200),
-      sampleChart("Amplitude OFCs", "Weight", [
+      sampleChart(times, "Amplitude OFCs", "Weight", [
         { y: cell.ofc_a, tone: "after", name: "a" },
         { y: cell.ofc_c, tone: "third", name: "c (pedestal)" },
       ], [0]),
-      sampleChart("Time OFCs", "Weight", [{ y: cell.ofc_b, tone: "after", name: "b" }], [0]),
+      sampleChart(times, "Time OFCs", "Weight", [{ y: cell.ofc_b, tone: "after", name: "b" }], [0]),
     ),
     sampleTable(cell),
   ));
@@ -168,7 +178,7 @@ function sortBy(column, header) {
 function showCells() {
   data.cells.forEach((cell) => {
     const findings = cell.findings.map((finding) => data.findings[finding]);
-    const words = [keyOf(cell), cell.group, cell.status, cell.reason, ...findings];
+    const words = [keyOf(cell), cell.group, cell.status, cell.reason, cell.terms, ...findings];
     cell.words = words.join("\n").toLowerCase();
   });
   $("#table thead").append(html("tr", {}, COLUMNS.map((column) => {

@@ -124,7 +124,7 @@ function chart(spec) {
 
 /** Return the core and the tails of two Q² histograms, as densities over the χ² curve. */
 function qualityCharts(counts, height) {
-  const { edges, curve, core, ndf } = data.quality;
+  const { edges, curve, core, ndf } = { ...data.quality, ...counts.chi2 };
   const events = sum(counts.after);
   if (!events) return [html("p", { class: "note" }, "No event was selected, so there is no Q².")];
   const series = ["before", "after"].map((when) => {

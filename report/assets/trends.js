@@ -67,7 +67,8 @@ function showTrends(trends) {
     const texts = [trends.label[cell.window], number(100 * cell.change), number(cell.significance), count(cell.times)];
     const row = html("tr", {},
       html("td", { class: "text" }, html("button", { type: "button" }, keyOf(cell))),
-      texts.map((text) => html("td", {}, text)));
+      texts.map((text) => html("td", {}, text)),
+      html("td", { class: "text" }, cell.what));
     row.onclick = () => follow(cell, row);
     $("#drifted tbody").append(row);
     if (i === 0) follow(cell, row);
