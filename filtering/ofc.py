@@ -133,7 +133,7 @@ class Filter:
         return s - apply(self.columns.swapaxes(-1, -2), apply(self.weights, s))
 
     def quality_factor(self, samples: ArrayLike) -> np.ndarray:
-        """Return Q² = xᵀC⁻¹x. Compiled: `kernels.quality_factors`."""
+        """Return Q² = xᵀC⁻¹x. Compiled: `tile_sums.quality_factors`."""
         unit = apply(self.residual, np.asarray(samples, float))
         return np.vecdot(unit, unit)
 
@@ -142,7 +142,7 @@ class Filter:
         return chdtrc(self.ndf, q2)
 
     def pseudo_residuals(self, samples: ArrayLike) -> np.ndarray:
-        """Return y = (s − Ã·g)/Ã, less any fitted pedestal. Compiled: `kernels.add_moments`."""
+        """Return y = (s − Ã·g)/Ã, less a fitted pedestal. Compiled: `tile_sums.add_moments`."""
         s = np.asarray(samples, float)
         pulse = s if self.c is None else s - np.vecdot(self.c, s)[..., None]
         return pulse / self.amplitude(s)[..., None] - self.columns[..., 0, :]

@@ -12,7 +12,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 # numba notices a change only in a kernel's own file, so these go into the name of its cache.
-_HOME, _SHARED = files(str(__package__)), ("simd.py", "jit.py", "kernels.py")
+_HOME, _SHARED = files(str(__package__)), ("simd.py", "jit.py", "kernels.py", "tiles.py")
 _STAMP = zlib.crc32(b"".join(_HOME.joinpath(name).read_bytes() for name in _SHARED))
 
 

@@ -1,8 +1,8 @@
 """Short vectors for the kernels, held in the processor's vector registers.
 
 LLVM unrolls a loop over a few samples but does not vectorise it, so the kernels say what they mean
-with these. A vector is of doubles, and has ``+``, ``-`` and ``*`` with another or with a
-number. No bounds are checked.
+with these. A vector is of doubles, and has ``+``, ``-``, ``*``, ``/`` and ``<=`` (which gives
+1 or 0) with another or with a number. No bounds are checked.
 """
 
 import operator
@@ -104,19 +104,56 @@ def _extremes(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def _with_zero(_: Any, vector: Any) -> Any:
+def _constant(_: Any, number: Any, size: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffled(builder, arguments[0], list(range(vector.count + 1)))
+        return _spread(builder, arguments[0], len(size))
 
-    return Lanes(vector.count + 1)(vector), build
+    return Lanes(len(size))(types.float64, size), build
 
 
 @intrinsic
-def _last(_: Any, vector: Any) -> Any:
+def _where(_: Any, mask: Any, one: Any, other: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(arguments[0], _WORD(vector.count - 1))
+        zero = ir.Constant(arguments[0].type, None)
+        return builder.select(builder.fcmp_ordered("!=", arguments[0], zero), *arguments[1:])
 
-    return types.float64(vector), build
+    return one(mask, one, other), build
+
+
+@intrinsic
+def _minimum(_: Any, one: Any, other: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return one(one, other), build
+
+
+def _function(name: str) -> Any:
+    def typed(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+            full = f"llvm.{name}.v{vector.count}f64"
+            function = cgutils.get_or_insert_function(builder.module, kind, full)
+            return builder.call(function, arguments)
+
+        return vector(vector), build
+
+    return intrinsic(typed)
+
+
+@intrinsic
+def _bits(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = builder.bitcast(arguments[0], ir.VectorType(ir.IntType(64), vector.count))
+        return builder.sitofp(words, arguments[0].type)
+
+    return vector(vector), build
+
+
+def _apply(builder: Any, instruction: str, left: Any, right: Any) -> Any:
+    if instruction == "<=":
+        return builder.uitofp(builder.fcmp_ordered("<=", left, right), left.type)
+    return getattr(builder, instruction)(left, right, flags=_FLAGS)
 
 
 def _define(symbol: Any, instruction: str) -> None:
@@ -127,7 +164,7 @@ def _define(symbol: Any, instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         count = signature.return_type.count
         both = (_spread(builder, a, count) if a.type == _DOUBLE else a for a in arguments)
-        return getattr(builder, instruction)(*both, flags=_FLAGS)
+        return _apply(builder, instruction, *both)
 
     for kinds in ((Lanes, Lanes), (Lanes, types.float64), (types.float64, Lanes)):
         lower_builtin(symbol, *kinds)(build)
@@ -141,15 +178,24 @@ def _spread(builder: Any, number: Any, count: int) -> Any:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+_define(operator.le, "<=")
 
 #: ``load(table, row, start, length(n))``: n items of a row, as doubles.
 load: Any = _load
 #: ``store(table, row, start, vector)`` and ``add_to(...)``, for a table of doubles.
 store: Any = _store
 add_to: Any = _add_to
-#: The sum of a vector's lanes, the vector with a zero after it, and its last lane.
+#: ``constant(number, length(n))``: n times the number.
+constant: Any = _constant
+#: The sum of a vector's lanes.
 total: Any = _total
-with_zero: Any = _with_zero
-last: Any = _last
+#: Lane by lane: ``where(mask, one, other)``; the lower of two vectors, or the second if either is
+#: NaN; the square root; the whole part; and the bits of a double, read as an integer.
+where: Any = _where
+minimum: Any = _minimum
+sqrt: Any = _function("sqrt")
+floor: Any = _function("floor")
+bits: Any = _bits
 #: The lowest and the highest lane of a vector without NaN.
 extremes: Any = _extremes

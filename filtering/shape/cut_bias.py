@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri, chndtr
 
-from ..compiled.outliers import FAR, NEAR
+from ..compiled.tile_sums import FAR, NEAR
 from ..ofc import Filter, apply
 from ..quality.verdicts import FALSE_ALARM
 from ..sums.cell_sums import Arrays
@@ -41,7 +41,7 @@ def hidden_outliers(near: np.ndarray, far: np.ndarray, residual: np.ndarray) -> 
     Parameters
     ----------
     near, far
-        That sum (n, N) in each sideband. Compiled: `outliers.add_sidebands`.
+        That sum (n, N) in each sideband. Compiled: `tile_sums.add_sidebands`.
     """
     near, far = near / (NEAR - 1), far / FAR
     seen, expected = apply(residual, near), apply(residual, far)

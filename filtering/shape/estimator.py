@@ -9,8 +9,8 @@ With x = Ã·y, extended by t = Ã·τ as component N, an event's weight w and z
     moments  Σ [1, w, w², z², dz/dÃ, z·x, z·w·x, z²·x²]
     jitter   Σ [ω, t·dω/dÃ, z·t, ω·t·x]        with ω = z/Ã
 
-`compiled.kernels.add_moments` adds these up, and `sums.columns` names them. `Estimator.correction`
-turns them into Ψ.
+`tile_sums.add_moments` adds these up, and `sums.columns` names them. `Estimator.correction` turns
+them into Ψ.
 """
 
 from __future__ import annotations

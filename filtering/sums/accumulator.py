@@ -9,7 +9,7 @@ import numpy as np
 from ..compiled import cell_index, kernels
 from ..compiled.jit import frozen, length
 from .request import SumRequest
-from .steps import Selected
+from .selected import Selected
 from .sum_table import SumTable
 
 #: Takes the two key words (the second may be None) and the raw samples of some events.
@@ -85,6 +85,7 @@ class Accumulator:
         self._buckets = None
 
     def _count_faulty(self, cell: np.ndarray, gain_phase: np.ndarray | None) -> None:
+        self._selected.clear()
         slots = self._selected.slots
         for start in range(0, len(cell), self._chunk):
             part = slice(start, start + self._chunk)
@@ -108,6 +109,7 @@ class Accumulator:
         size, table, e = self._filled[number], self._table, self._selected
         cell, gain_phase, samples = (part[number, :size] for part in self._buckets or ())
         self._filled[number] = 0
+        e.clear()
         table.find_slots(cell, gain_phase if len(gain_phase) else self._no_gain_phase, e.slots)
         with table.bucket_locks[number]:
             if self._request.beside is not None:
@@ -129,6 +131,7 @@ class Accumulator:
         e.slots[: e.count] = slots[e.slots[: e.count]]
         for step in request.steps if e.count else ():
             step.run(e, self._table.arrays)
+        e.clear()
         e.slots[:size] = slots
 
     def _select(self, request: SumRequest, samples: np.ndarray, cell_counts: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..compiled import kernels
 from .cell_sums import Arrays, in_blocks
 from .request import SumRequest
-from .steps import Selected
+from .selected import Selected
 
 
 def drawn_pulses(hashes: np.ndarray, sample: np.ndarray) -> np.ndarray:

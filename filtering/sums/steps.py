@@ -8,31 +8,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..compiled import kernels, outliers
-from ..compiled.jit import frozen, length
+from ..compiled import kernels, tile_sums
+from ..compiled.jit import frozen
 from ..quality.histograms import bin_lookup
 from .cell_sums import Arrays
+from .selected import Selected
 
 #: The shape, without the axis of the cells, and the type of each array of sums.
 Layout = dict[str, tuple[tuple[int, ...], type]]
-
-
-class Selected:
-    """Up to `room` selected events, of which the first `count` are in use.
-
-    Attributes
-    ----------
-    slots, rows
-        Each event's row in the sums, and in the tables of the steps.
-    pulses, amplitudes, q2
-        The samples less the pedestal and with a positive sign, Ã, and the latest Q².
-    """
-
-    def __init__(self, room: int, n_samples: int) -> None:
-        self.size, self.count = length(n_samples), 0
-        self.slots, self.rows, self.scratch = np.zeros((3, room + kernels.AHEAD), np.int64)
-        self.pulses = np.zeros((room, n_samples))
-        self.amplitudes, self.q2 = np.zeros((2, room))
 
 
 @dataclass(frozen=True)
@@ -64,9 +47,8 @@ class MeasureQ2(Step):
     residual: np.ndarray
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, freedom = events, length(self.residual.shape[1])
         residual = frozen(self.residual.reshape(len(self.residual), -1))
-        kernels.quality_factors(e.size, freedom, e.count, e.rows, e.pulses, residual, e.q2)
+        tile_sums.quality_factors(events.n_samples, events.tiles, residual)
 
 
 @dataclass(frozen=True)
@@ -87,9 +69,9 @@ class FillHistogram(Step):
         return bin_lookup(self.edges)
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, into = events, (sums[self.name], sums[self.total])
-        values = e.amplitudes if self.of_amplitude else e.q2
-        kernels.fill_histograms(e.count, e.slots, values, *self._lookup, e.scratch, *into)
+        tiles, into = events.tiles, (sums[self.name], sums[self.total])
+        values = tiles.amplitudes if self.of_amplitude else tiles.q2
+        tile_sums.fill_histograms(tiles, values, *self._lookup, *into)
 
 
 @dataclass(frozen=True)
@@ -99,10 +81,7 @@ class CutOutliers(Step):
     cuts: np.ndarray
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, cuts = events, frozen(self.cuts)
-        e.count = kernels.reject(
-            e.size, e.count, e.slots, e.rows, e.pulses, e.amplitudes, e.q2, cuts
-        )
+        tile_sums.reject(events.n_samples, events.tiles, frozen(self.cuts))
 
 
 @dataclass(frozen=True)
@@ -120,9 +99,8 @@ class SumSidebands(Step):
         return {"sidebands": ((2 * n,), float)}
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, tables = events, (frozen(self.cuts), frozen(self.limits))
-        given = (e.count, e.slots, e.rows, e.pulses, e.amplitudes, e.q2, *tables)
-        outliers.add_sidebands(e.size, *given, self.weighted, sums["sidebands"])
+        given = (frozen(self.cuts), frozen(self.limits), self.weighted)
+        tile_sums.add_sidebands(events.n_samples, events.tiles, *given, sums["sidebands"])
 
 
 @dataclass(frozen=True)
@@ -137,10 +115,8 @@ class SumMoments(Step):
         return {"moments": ((8 + 3 * n,), float), "jitter": (((4 + n) * self.jitter,), float)}
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, n = events, len(events.size)
-        fitted = length((self.table.shape[1] + n - 2) // (2 * n + 1))
-        given = (e.count, e.slots, e.rows, e.pulses, e.amplitudes, frozen(self.table))
-        kernels.add_moments(e.size, fitted, *given, self.weighted, sums["moments"], sums["jitter"])
+        given = (events.n_samples, events.tiles, frozen(self.table), self.weighted)
+        tile_sums.add_moments(*given, sums["moments"], sums["jitter"])
 
 
 @dataclass(frozen=True)
@@ -151,8 +127,7 @@ class SumTrend(Step):
         return {"trend": ((3 + 2 * n,), float)}
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e = events
-        kernels.add_trend(e.size, e.count, e.slots, e.pulses, e.amplitudes, sums["trend"])
+        tile_sums.add_trend(events.n_samples, events.tiles, sums["trend"])
 
 
 @dataclass(frozen=True)
@@ -174,6 +149,10 @@ class DrawPulses(Step):
     places: int = 48
     prefix: str = ""
 
+    def __post_init__(self) -> None:
+        if not 0 < self.places <= tile_sums.MOST_PLACES:
+            raise ValueError(f"a draw has 1 to {tile_sums.MOST_PLACES} places, not {self.places}")
+
     def layout(self, n: int) -> Layout:
         return {
             f"{self.prefix}hashes": ((self.places,), np.uint64),
@@ -181,7 +160,7 @@ class DrawPulses(Step):
         }
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, into = events, (sums[f"{self.prefix}hashes"], sums[f"{self.prefix}sample"])
+        n, into = events.n_samples, (sums[f"{self.prefix}hashes"], sums[f"{self.prefix}sample"])
         # Any two positive weightings of the samples will do, if they bear no relation to a pulse.
-        mixers = frozen(np.sqrt(np.arange(2, 2 + 2 * len(e.size))).reshape(2, -1) * 977.3 % 1 + 0.1)
-        outliers.draw_pulses(e.size, e.count, e.slots, e.pulses, mixers, *into)
+        mixers = frozen(np.sqrt(np.arange(2, 2 + 2 * n)).reshape(2, n) * 977.3 % 1 + 0.1)
+        tile_sums.draw_pulses(n, events.tiles, mixers, *into)

@@ -11,6 +11,7 @@ import numpy as np
 from ..compiled import cell_index, kernels
 from .cell_sums import CellSums, blocks_of, sort_draws
 from .request import SumRequest
+from .selected import aligned_zeros
 
 #: Takes the two key words of some cells and returns their rows in a request, or −1 for cells
 #: whose events are only counted.
@@ -126,11 +127,6 @@ class SumTable:
 
 
 def _with_room(array: np.ndarray, rows: int) -> np.ndarray:
-    """Copy into zeroed rows that start on a cache line and cost no memory until written."""
-    shape = (rows, *array.shape[1:])
-    size = int(np.prod(shape)) * array.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    wider = raw[start : start + size].view(array.dtype).reshape(shape)
+    wider = aligned_zeros((rows, *array.shape[1:]), array.dtype)
     wider[: len(array)] = array
     return wider
