@@ -53,6 +53,8 @@ class Learned:
         What the user should hear of.
     ndf
         (n,): the degrees of freedom of Q², where they are not those of `filter` in every cell.
+    state
+        What a later run takes as `earlier`, where a pulse model has put its own in `sums`.
     """
 
     outcome: np.ndarray
@@ -63,6 +65,7 @@ class Learned:
     columns: Arrays = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     ndf: np.ndarray | None = None
+    state: Arrays | None = None
 
 
 def learn(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from dataclasses import asdict, dataclass, replace
 
@@ -11,10 +10,9 @@ import pyarrow as pa
 
 from ...filtering.cells import Cells
 from ...filtering.pileup.learning import check_conditions
-from ...filtering.quality.verdicts import quantile_of
 from ...filtering.settings import Settings
 from ...filtering.shape.learn import Learned
-from ...filtering.status import STATUS_OF, is_corrected, is_excluded
+from ...filtering.status import STATUS_OF, is_excluded
 from ...filtering.sums.cell_sums import Arrays, CellSums, spread
 from ...filtering.sums.columns import Counts
 from ...schemas.conditions.context import context_columns
@@ -50,8 +48,6 @@ class Calibration:
     settings: Settings
     #: The sums to pass as `earlier` to the next run, if this one was given any.
     state: CellSums | None = None
-    #: Of the selected events of the corrected cells, before and after.
-    median_q2: tuple[float, float] = (math.nan, math.nan)
     #: After one pass: the constants in force for the next window.
     in_force: CellSums | None = None
 
@@ -126,8 +122,9 @@ class Detector:
         )
         counts, state = _fates(learned, tally), None
         if self.stored is not None:
-            seen = np.flatnonzero(Counts.of(learned.sums["counts"]).events)
-            arrays = {name: array[seen] for name, array in (learned.sums | to_store).items()}
+            sums = (learned.state or learned.sums) | to_store
+            seen = np.flatnonzero(Counts.of(sums["counts"]).events)
+            arrays = {name: array[seen] for name, array in sums.items()}
             state = CellSums(keys.cell[seen], keys.gain_phase[seen], arrays, tally)
         return Calibration(
             constants,
@@ -136,17 +133,7 @@ class Detector:
             calibration_hints(conditions, keys, learned, counts, settings) + learned.warnings,
             settings,
             state,
-            _median_q2(learned, settings),
         )
-
-
-def _median_q2(learned: Learned, settings: Settings) -> tuple[float, float]:
-    corrected = is_corrected(learned.outcome)[:, None]
-    summed = [
-        learned.sums[n].sum(axis=0, dtype=np.int64, where=corrected) for n in ("before", "after")
-    ]
-    before, after = quantile_of(np.array(summed), settings.fine_edges, 0.5).tolist()
-    return before, after
 
 
 def _fates(learned: Learned, tally: Counter[str]) -> dict[str, int]:

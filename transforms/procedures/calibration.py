@@ -8,6 +8,7 @@ The passes, in order:
 3. Histogram Q² under the new shapes. For clean cells that is the end. In a cell with outliers the
    shape comes from its drawn pulses, and this pass also cuts about it and sums what is left.
 4. In those cells, the same again until a pass confirms the shape, which is usually once.
+5. With ``--model``, the passes of `filtering.template.learn`.
 
 `one_pass` has the other mode, and `passes` says what a procedure is.
 """
@@ -22,6 +23,7 @@ from ...filtering.shape.learn import learn
 from ...filtering.shape.start import Start
 from ...filtering.sums.cell_sums import CellSums
 from ...filtering.sums.columns import Counts
+from ...filtering.template.learn import MOST_PASSES, learn_model
 from ...schemas.conditions.table import Conditions
 from .assemble import Calibration, Detector, checked_cells
 from .one_pass import calibration_in_one_pass, most_share_passes
@@ -36,7 +38,8 @@ def most_passes(settings: Settings) -> int:
     if settings.one_pass:
         return most_share_passes(settings) + 2
     # The first; one that finds outliers; the corrections; one that confirms; one for pooled cells.
-    return settings.refine + 4 + settings.flat if settings.refine else 2
+    fixed = settings.refine + 4 + settings.flat if settings.refine else 2
+    return fixed + MOST_PASSES * bool(settings.terms)
 
 
 def calibration(
@@ -76,6 +79,10 @@ def calibration(
         del step
 
     learned = yield from later_passes(keys, learn(cells, start, first, stored, settings))
-    del first, start
+    del first
+    if settings.terms:
+        modelling = learn_model(cells, start, learned, stored, settings)
+        learned = yield from later_passes(keys, modelling, "reselect")
+    del start
     to_store = {} if seeds is None else {"seed": np.nan_to_num(seeds)}
     return detector.result(learned, seen.tally, to_store)

@@ -27,6 +27,7 @@ from ...filtering.status import Outcome
 from ...filtering.sums.cell_sums import Arrays, CellSums
 from ...filtering.sums.columns import Counts
 from ...filtering.sums.steps import DrawPulses
+from ...filtering.template import one_pass as model
 from ...schemas.conditions.table import Conditions
 from ...schemas.keys import Keys
 from .assemble import Calibration, Detector, checked_cells
@@ -55,23 +56,32 @@ def learn_in_force(
     """
     settings = resolve_fit(conditions, settings)
     if earlier is not None and f"{STORED}weight" in earlier.arrays:
-        stored = {n.removeprefix(STORED): a for n, a in earlier.arrays.items() if STORED in n}
+        stored = {
+            n.removeprefix(STORED): a for n, a in earlier.arrays.items() if n.startswith(STORED)
+        }
         return CellSums(earlier.cell, earlier.gain_phase, stored)
     cells = checked_cells(conditions, settings)
-    if not settings.flat and (status := conditions.column("status")) is not None:
-        trial = in_force.from_constants(cells, np.isin(status.to_numpy(), ("ok", "pooled")))
-        if trial.weight.any():
-            return CellSums(conditions.keys.cell, conditions.keys.gain_phase, trial.arrays())
-
-    found, share, improvable = CellSums(), PULSES_WANTED * len(conditions), True
-    if settings.refine:
+    found, share = _of_constants(conditions, cells, settings), PULSES_WANTED * len(conditions)
+    improvable = not len(found)
+    if settings.refine and not len(found):
         found, share, improvable = yield from _draw(conditions, settings, cells, earlier)
+    if settings.terms and (settings.flat or conditions.column("template_terms") is None):
+        pulses = model.pulses_wanted(max(len(found), len(conditions)), cells.shape.shape[1])
+        share, improvable = share * pulses // PULSES_WANTED, True
     if improvable:
         job = OnePass(conditions, settings, found)
         found = job.learn((yield replace(job.step, role="seed", share=share)), None)[-1]
         if "cap" in found.arrays:
             found.arrays["cap"] *= in_force.SHARES
     return found
+
+
+def _of_constants(conditions: Conditions, cells: Cells, settings: Settings) -> CellSums:
+    """Return the conditions as constants in force, if an earlier run has made them."""
+    if settings.flat or (status := conditions.column("status")) is None:
+        return CellSums()
+    trial = in_force.from_constants(cells, np.isin(status.to_numpy(), ("ok", "pooled")))
+    return _in_force(conditions.keys, trial, None) if trial.weight.any() else CellSums()
 
 
 def _draw(
@@ -141,6 +151,8 @@ class OnePass:
         if self._seeded and not known.get("seed", np.zeros(0)).any():
             by_height = flat_start.seed_request(cells, settings)
             request = replace(by_height, steps=request.steps)
+        if settings.terms:
+            request = replace(request, beside=model.one_pass_request(cells, start, known, settings))
         return Pass(keys, request, "first", keeps_events=False)
 
     def solve(self, sums: CellSums, earlier: CellSums | None = None) -> Calibration:
@@ -159,9 +171,14 @@ class OnePass:
         seeds = flat_start.seeds_of(cells, new, known.get("seed")) if self._seeded else None
         start = Start.of(cells, settings, seeds)
         trial = _trial(cells, start, known)
-        del known
+        known = {name: array for name, array in known.items() if name not in trial.arrays()}
         learned = in_force.learn_in_one_pass(cells, start, trial, new, detector.stored, settings)
-        return detector, learned, _in_force(keys, trial, seeds)
+        following = _in_force(keys, trial, seeds)
+        if settings.terms:
+            given = (new, known, detector.stored, settings)
+            learned, models = model.one_pass_solve(cells, start, learned, *given)
+            following.arrays |= models
+        return detector, learned, following
 
     def result(
         self, detector: Detector, learned: Learned, following: CellSums, sums: CellSums
@@ -211,7 +228,7 @@ def calibration_in_one_pass(
     sums = yield job.step
     pulses = Counts.of(sums.arrays["counts"]).selected.sum() if len(sums) else 0
     detector, learned, following = job.learn(sums, earlier)
-    selected = Counts.of(learned.sums["counts"]).selected
+    selected = Counts.of((learned.state or learned.sums)["counts"]).selected
     if detector.stored:
         selected = selected - Counts.of(detector.stored["counts"]).selected
     missed = learned.outcome == Outcome.NOT_IN_FORCE

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from support import Simulated, column, table_of
 
 from ofcal.pipeline.running import passes
+from ofcal.schemas.versions import FORMAT_VERSION
 from ofcal.transforms.bundle import worker
 from ofcal.transforms.bundle.event_cache import EventCache
 
@@ -57,10 +58,10 @@ def test_from_simulation_through_noise_to_constants_that_serve_again(ofcal, tmp_
     edges = json.loads(histograms.schema.metadata[b"ofcal.q2_edges"])
     assert column(histograms, "after").shape == (10, len(edges))
     assert (edges[0], edges[-1]) == (0, 1e6)
-    assert table.schema.metadata[b"ofcal.format_version"] == b"1"
+    assert table.schema.metadata[b"ofcal.format_version"] == str(FORMAT_VERSION).encode()
     record = manifest()
     assert record["counts"].pop("rows_read") == sum(record["counts"].values()) == 30_000
-    assert (record["options"]["fit"], record["format_version"]) == ("time", 1)
+    assert (record["options"]["fit"], record["format_version"]) == ("time", FORMAT_VERSION)
     assert str(tmp_path) not in json.dumps(record)
 
     ofcal("calibrate s/events --conditions out/constants.parquet -o again")

@@ -271,7 +271,7 @@ def test_a_failed_write_leaves_state_and_result_as_they_were(site, capsys):
     ("name", "spoil", "words"),
     [
         ("state.json", lambda data: data[:50], "missing or damaged"),
-        ("state.json", lambda data: data.replace(b'version": 1', b'version": 9'), "newer ofcal"),
+        ("state.json", lambda data: data.replace(b'version": ', b'version": 9'), "newer ofcal"),
         ("state.json", lambda data: data.replace(b'"calibrate"', b'"watch"'), "of ofcal watch"),
         ("sums-*", lambda data: data[:200] + bytes(900) + data[1100:], "missing or damaged"),
     ],
