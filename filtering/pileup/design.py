@@ -16,6 +16,9 @@ from .stepwise import LANES, MODE, PULSE, TIME
 #: Before the data are seen, one pulse in this many is off its time by enough to matter, and then
 #: by so much that the change is this fraction of the pulse.
 TIME_ODDS, TIME_CHANGE = 0.02, 0.1
+#: The search starts from all pulses whose z² is within this of even odds, and over 1. One that is
+#: needed may not stand out until its neighbour is fitted too.
+LENIENCE = 3.0
 
 
 class Columns(NamedTuple):
@@ -85,12 +88,14 @@ class Design:
         lengths = np.sqrt(np.einsum("nik,nik->nk", white, white))
         used = (lengths > 0) & (odds > 0)
         lengths[~used] = 1
-        columns, priors = np.zeros((n, size, k + -k % LANES)), np.ones((n, 3, k))
+        columns, priors = np.zeros((n, size, k + -k % LANES)), np.ones((n, 4, k))
         columns[:, :, :k] = white * (used / lengths)[:, None]
         priors[:, stepwise.LENGTH] = lengths
         priors[:, stepwise.ODDS] = np.where(used, np.where(kinds == TIME, TIME_ODDS, odds), 0)
         rates = np.where(used & np.isin(kinds, (MODE, PULSE)), 1 / (mean * lengths), 1)
         priors[:, stepwise.RATE] = np.where(kinds == TIME, 1 / TIME_CHANGE, rates)
+        even = -2 * np.log(np.sqrt(2 * np.pi) * priors[:, stepwise.ODDS] * rates)
+        priors[:, stepwise.ENTRY] = np.maximum(even - LENIENCE, 1)
         return cls(*map(frozen, (whiteners, columns, priors, kinds)))
 
     def fit(

@@ -6,9 +6,10 @@ exponential spectrum. The `TIME` column is present with some odds too, and may h
 
 Say that the fit of one more pulse would give it x ± e, and that the spectrum's mean is m. With
 z = (x − e²/m)/e and R(z) = Φ(z)/φ(z), the data multiply the odds of that pulse by R(z)·e/m, and its
-expected amplitude, if present, is e·(z + 1/R(z)). The search adds or drops one column at a time,
-always the one whose odds are most against the present choice. The amplitude is then averaged over
-the choices that are one such step away, by their odds, which shrinks the doubtful pulses.
+expected amplitude, if present, is e·(z + 1/R(z)). The search starts as non-negative least squares
+does, with every pulse that might be there. It goes on to add or drop one column at a time, always
+the one whose odds are most against the present choice. The amplitude is then averaged over the
+choices that are one such step away, by their odds, which shrinks the doubtful pulses.
 
 Adding and dropping are the *sweep operator* on the normal equations: after a sweep on a set of
 columns, their part of the matrix is minus their covariance, and their part of the record's row is
@@ -28,8 +29,9 @@ FREE, MODE, TIME, PULSE = range(4)
 AMPLITUDE, ERROR, Q2, NDF, SHIFT = range(5)
 # Rows of a cell's `priors`, for columns scaled to a length of 1: the length that was divided out;
 # the prior odds, 0 for a column that is not to be used; and 1/m. For a `MODE`, m is the RMS of its
-# prior, and for the `TIME` it is that RMS over the amplitude.
-LENGTH, ODDS, RATE = range(3)
+# prior, and for the `TIME` it is that RMS over the amplitude. Last, the z² at which the quick start
+# takes a pulse in.
+LENGTH, ODDS, RATE, ENTRY = range(4)
 
 #: The design is padded to a multiple of this many columns, which are handled as one vector.
 LANES = 8
@@ -54,51 +56,16 @@ def _ratio(z: float) -> float:
 
 @compiled
 def _sweep(matrix: np.ndarray, k: int, column: int, direction: float) -> None:
-    """Add a column to the fit (+1) or drop it (−1). The last row of the matrix is scratch."""
-    inverse, factors = 1 / matrix[column, column], len(matrix) - 1
-    matrix[column, column] -= direction
-    for i in range(k + 2):
-        matrix[factors, i] = matrix[i, column] * inverse
-    for start in range(0, k, LANES):
-        pivot_row = load(matrix, column, start, _LANES)
+    """Add a column to the fit (+1) or drop it (−1)."""
+    pivot = np.uint64(column)
+    inverse, start = 1 / matrix[pivot, pivot], column // LANES * LANES
+    matrix[pivot, pivot] -= direction
+    for _ in range(0, k, LANES):  # The lanes that hold the column come last: all others read it.
+        start = start + LANES if start + LANES < k else 0
+        pivot_row = inverse * load(matrix, column, start, _LANES)
         for i in range(k + 2):
-            store(matrix, i, start, load(matrix, i, start, _LANES) - matrix[factors, i] * pivot_row)
-    matrix[column, column] = -inverse
-
-
-@compiled
-def _exchange(
-    matrix: np.ndarray,
-    priors: np.ndarray,
-    kinds: np.ndarray,
-    active: np.ndarray,
-    significance: np.ndarray,
-    errors: np.ndarray,
-) -> tuple[int, int]:
-    """Return a column that is likelier than a fitted one if it takes its place, and that one.
-
-    Neighbouring pulses look alike, so the first to be chosen may be the wrong one.
-    """
-    k, new, old, most = len(kinds), -1, -1, 0.5
-    for i in range(k):
-        if not active[i] or kinds[i] < TIME:
-            continue
-        inverse, fitted = 1 / matrix[i, i], matrix[k, i] - matrix[k + 1, i]
-        for j in range(k):
-            diagonal = matrix[j, j] - matrix[i, j] ** 2 * inverse
-            value = matrix[k, j] - matrix[k + 1, j] - matrix[i, j] * fitted * inverse
-            gain = value * value - significance[i] ** 2 * diagonal
-            allowed = (kinds[j] == TIME) | ((kinds[j] == PULSE) & (value > 0))
-            if (gain > 0) & allowed & ~active[j] & (diagonal > _INDEPENDENT):
-                ratio = priors[ODDS, j] * priors[RATE, j] / math.sqrt(diagonal)
-                ratio /= priors[ODDS, i] * priors[RATE, i] * errors[i]
-                # The prior of the time is as wide as the amplitude is large.
-                ratio *= 1 + abs(matrix[k, 0]) * (kinds[i] == TIME)
-                ratio /= 1 + abs(matrix[k, 0]) * (kinds[j] == TIME)
-                log_odds = gain / diagonal / 2 + math.log(ratio)
-                if log_odds > most:
-                    new, old, most = j, i, log_odds
-    return new, old
+            store(matrix, i, start, load(matrix, i, start, _LANES) - matrix[i, pivot] * pivot_row)
+    matrix[pivot, pivot] = -inverse
 
 
 @compiled
@@ -120,9 +87,12 @@ def fit_columns(
     Unless `spreads` is empty, add the covariance of those values to its row, (n, K, K).
     """
     n, k, width = records.shape[1], len(kinds), designs.shape[2]
-    design, first_choice = designs.reshape(-1, width), int((kinds <= MODE).sum())
+    design = designs.reshape(-1, width)
+    first_choice, first_pulse = np.uint64((kinds < TIME).sum()), np.uint64((kinds < PULSE).sum())
     # The normal equations; below them the record's row, and the row of the pulses' rates 1/m.
-    matrix, record, rates = np.zeros((k + 3, width + LANES)), k, k + 1
+    space, record, rates = np.zeros((k + 3) * width), np.uint64(k), np.uint64(k + 1)
+    aligned = -(np.int64(space.ctypes.data) // 8) % LANES
+    matrix = space[aligned : aligned + (k + 2) * width].reshape(k + 2, width)
     white, projections, active = np.zeros(n), np.zeros(k), np.zeros(k, np.bool_)
     significance, errors, odds = np.zeros(k), np.zeros(k), np.zeros(k)
     for event in range(len(records)):
@@ -130,7 +100,7 @@ def fit_columns(
         ahead, top = rows[min(event + 2, len(rows) - 1)], rows[event] * n
         prefetch(whiteners, ahead, n * n)
         prefetch(designs, ahead, n * width)
-        prefetch(priors, ahead, 3 * k)
+        prefetch(priors, ahead, 4 * k)
         for i in range(n):
             value = 0.0
             for j in range(i + 1):
@@ -143,7 +113,7 @@ def fit_columns(
             for j in range(k + 1):
                 total = 0.0 * load(design, top, start, _LANES)
                 for i in range(n):
-                    factor = white[i] if j == record else designs[row, i, j]
+                    factor = white[i] if j == k else designs[row, i, j]
                     total = total - (-factor) * load(design, top + i, start, _LANES)
                 store(matrix, j, start, total)
         for j in range(k):
@@ -161,9 +131,27 @@ def fit_columns(
             found[event], values[event] = np.nan, np.nan
             continue
 
-        for step in range(most_steps + k):
+        # A quick start, as Lawson and Hanson's non-negative least squares would make it.
+        steps = 0
+        while steps < most_steps:
+            best, most = -1, 0.0
+            for j in range(first_pulse, record):
+                diagonal, value = matrix[j, j], matrix[record, j] - matrix[rates, j]
+                square = value * abs(value) / diagonal  # ±z²: negative for a sound fitted pulse.
+                wanted = (
+                    (square > priors[row, ENTRY, j]) & (diagonal > _INDEPENDENT) & (freedom > 0)
+                )
+                square *= 1e100 if active[j] else 1.0 * wanted
+                best, most = np.int64(j) if square > most else best, max(square, most)
+            if best < 0:
+                break
+            _sweep(matrix, k, best, -1.0 if active[best] else 1.0)
+            freedom += 1 if active[best] else -1
+            active[best], steps = not active[best], steps + 1
+
+        for step in range(steps, most_steps + k):
             best, most = -1, 1.0
-            for j in range(first_choice, k):
+            for j in range(first_choice, record):
                 diagonal, value = matrix[j, j], matrix[record, j] - matrix[rates, j]
                 root = math.sqrt(max(abs(diagonal), _INDEPENDENT))
                 inverse, rate = 1 / root, priors[row, RATE, j]
@@ -185,12 +173,7 @@ def fit_columns(
                         against = min(odds[j], 1.001)
                     against *= allowed & (diagonal > _INDEPENDENT) & (freedom > 0)
                 if against > most:
-                    best, most = j, against
-            if best < 0 and step < most_steps:
-                best, other = _exchange(matrix, priors[row], kinds, active, significance, errors)
-                if best >= 0:
-                    _sweep(matrix, k, other, -1.0)
-                    freedom, active[other] = freedom + 1, False
+                    best, most = np.int64(j), against
             if best < 0 or (step >= most_steps and most < 1e200):  # A negative pulse never stays.
                 break
             _sweep(matrix, k, best, -1.0 if active[best] else 1.0)
@@ -202,7 +185,7 @@ def fit_columns(
             values[event, j] = value / priors[row, LENGTH, j]
             squares -= matrix[record, j] * projections[j] * active[j]
         amplitude, variance, shift = matrix[record, 0] - matrix[rates, 0], -matrix[0, 0], np.nan
-        for j in range(first_choice, k):
+        for j in range(first_choice, record):
             z, error = significance[j], errors[j]
             if not (active[j] or (freedom > 0 and matrix[j, j] > _INDEPENDENT)):
                 continue

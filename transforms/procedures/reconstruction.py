@@ -82,7 +82,7 @@ class Reconstructor:
             filters, cells.pedestal[:, None] + levels, rails, settings.sign
         )
         self._event_fit = EventFit(pulses, cells.covariance)
-        self._multi = MultiPulse.of(pulses, settings.sign) if choices.multi_pulse else None
+        self.multi = MultiPulse.of(pulses, settings.sign) if choices.multi_pulse else None
         self._mirror = carried(cells, "record_mirror")
 
         self._ndf = np.full(len(cells), float(filters.ndf))
@@ -99,7 +99,7 @@ class Reconstructor:
         """Return the cuts on Q², and if some were loosened, the cuts that a χ² would have."""
         quantile = self._quantiles[self._ndf.astype(int)]
         stored, ndf = (conditions.numbers(name) for name in ("q2_cut", "ndf"))
-        if stored is None or not self._choices.stored_cuts or self._multi:
+        if stored is None or not self._choices.stored_cuts or self.multi:
             return quantile, None
         cuts = np.where(
             (stored > 0) & (True if ndf is None else ndf == self._ndf), stored, quantile
@@ -133,11 +133,11 @@ class Reconstructor:
 
         q2, counts = values["q2"], Counter[str]()
         cuts = self._cuts.take(rows)
-        if self._multi:  # An exact fit, with no degree of freedom, has nothing against it.
+        if self.multi:  # An exact fit, with no degree of freedom, has nothing against it.
             ndf = np.nan_to_num(values["ndf"]).astype(int)
             cuts = np.where(ndf > 0, self._quantiles[ndf], np.inf)
-            counts["guessed"] = _count(self._multi.guessed, rows)
-            counts["far_unknown"] = _count(self._multi.far_unknown, rows)
+            counts["guessed"] = _count(self.multi.guessed, rows)
+            counts["far_unknown"] = _count(self.multi.far_unknown, rows)
         passed = (q2 <= cuts) & (fate == OK)
         if self._strict_cuts is not None:
             counts["loosened"] = int((passed & (q2 > self._strict_cuts.take(rows))).sum())
@@ -157,11 +157,11 @@ class Reconstructor:
         values |= {"pedestal": fitted[-1]} if fit.pedestal else {}
         values |= {"q2": q2, "p_value": None}
         ndf = self._ndf[:1]
-        if len(saturated) or self._multi or modelled.any():
+        if len(saturated) or self.multi or modelled.any():
             ndf = np.where(rows < 0, np.nan, self._ndf.take(rows))
         if self._choices.sum_x2:
             values["sum_x2"] = np.full(len(rows), np.nan)
-        if self._multi:
+        if self.multi:
             values |= self._multi_pulse(rows, samples, saturated, values, ndf)
         else:
             self._single_pulse(rows, samples, at_rail, values, ndf)
@@ -213,19 +213,19 @@ class Reconstructor:
         ndf: np.ndarray,
     ) -> dict[str, Any]:
         """Replace the values by those of the multi-pulse fit, and return its further columns."""
-        assert self._multi is not None
+        assert self.multi is not None
         some, clipped = np.flatnonzero(rows >= 0), None
         own, raw = rows[some], samples.take(some, axis=0)
         if len(saturated):
             clipped = self._single.clipped(own, raw)
         records = self._settings.sign * (raw - self._cells.pedestal.take(own)[:, None])
-        found = self._multi(own, records, clipped, self._choices.sum_x2)
+        found = self.multi(own, records, clipped, self._choices.sum_x2)
         _put(_if_precise(found, np.searchsorted(some, saturated)), some, values, ndf)
         error, lengths = np.full(len(rows), np.nan), np.zeros(len(rows) + 1, np.int32)
         present = found.others > 0
         error[some], lengths[some + 1] = found.error, present.sum(axis=1)
         offsets, missing = lengths.cumsum(dtype=np.int32), pa.array(np.isnan(error))
-        delays = found.delays - np.where(self._multi.any_time[own], found.time, 0)[:, None]
+        delays = found.delays - np.where(self.multi.any_time[own], found.time, 0)[:, None]
         lists = {"other_amplitudes": found.others[present], "other_delays": delays[present]}
         return {"amplitude_error": error, "ndf": ndf} | {
             name: pa.ListArray.from_arrays(offsets, items, mask=missing)
