@@ -18,19 +18,22 @@ from .stepwise import LANES, MODE, PULSE, TIME
 TIME_ODDS, TIME_CHANGE = 0.02, 0.1
 #: The search starts from all pulses whose z² is within this of even odds, and over 1. One that is
 #: needed may not stand out until its neighbour is fitted too.
-LENIENCE = 3.0
+LENIENCE = 4.0
 
 
 class Columns(NamedTuple):
     """Columns of one of `stepwise`'s kinds, (n, K, N). Those that are zero or NaN are not used.
 
     Pulses also have the odds that they are present, and their mean amplitude, (n, K) or less.
+    Where the occupancy is not known, each pulse that is found in a record raises the odds of the
+    others by the share `growth`, (n, 1), as it would under a beta distribution of occupancies.
     """
 
     kind: int
     values: np.ndarray
     odds: ArrayLike = 1.0
     mean: ArrayLike = 1.0
+    growth: ArrayLike = 0.0
 
 
 class Solution(NamedTuple):
@@ -88,14 +91,15 @@ class Design:
         lengths = np.sqrt(np.einsum("nik,nik->nk", white, white))
         used = (lengths > 0) & (odds > 0)
         lengths[~used] = 1
-        columns, priors = np.zeros((n, size, k + -k % LANES)), np.ones((n, 4, k))
+        columns, priors = np.zeros((n, size, k + -k % LANES)), np.ones((n, 5, k))
         columns[:, :, :k] = white * (used / lengths)[:, None]
         priors[:, stepwise.LENGTH] = lengths
         priors[:, stepwise.ODDS] = np.where(used, np.where(kinds == TIME, TIME_ODDS, odds), 0)
         rates = np.where(used & np.isin(kinds, (MODE, PULSE)), 1 / (mean * lengths), 1)
         priors[:, stepwise.RATE] = np.where(kinds == TIME, 1 / TIME_CHANGE, rates)
         even = -2 * np.log(np.sqrt(2 * np.pi) * priors[:, stepwise.ODDS] * rates)
-        priors[:, stepwise.ENTRY] = np.maximum(even - LENIENCE, 1)
+        priors[:, stepwise.ENTRY] = even - LENIENCE
+        priors[:, stepwise.GROWTH] = groups[-1].growth
         return cls(*map(frozen, (whiteners, columns, priors, kinds)))
 
     def fit(

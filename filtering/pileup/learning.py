@@ -7,6 +7,7 @@ would change that mean. Everything here leaves cells without pile-up as they are
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -117,17 +118,25 @@ class Corrected(Protocol):
 
 
 def keep_supported(
-    cells: Cells, predicted: Filter, shapes: Corrected, keep_time: bool = False
+    cells: Cells,
+    predicted: Filter,
+    shapes: Corrected,
+    keep_time: bool = False,
+    further_error: Callable[[], np.ndarray] | None = None,
 ) -> list[str]:
     """Shrink, in place, the corrections of cells with pile-up to what their events support.
 
     Pile-up makes the error of Ψ large in the directions that other crossings' pulses span, and it
     can exceed the prediction's own. Return a warning if some cells keep their prediction.
+
+    `further_error` gives what the mean record's own error adds to ``psi_error``.
     """
     error = shapes.psi_error
     rows = np.flatnonzero(has_pileup(cells) & shapes.usable & np.isfinite(error).all(axis=1))
     if not len(rows):
         return []
+    if further_error is not None:
+        error = np.hypot(error, np.nan_to_num(further_error()))
     own = predicted[rows]
     removed = [k for k in range(own.columns.shape[1]) if k != 1 or own.b is None or keep_time]
     leaves = np.eye(error.shape[1]) - own.columns[:, removed].mT @ own.weights[:, removed]

@@ -29,9 +29,9 @@ FREE, MODE, TIME, PULSE = range(4)
 AMPLITUDE, ERROR, Q2, NDF, SHIFT = range(5)
 # Rows of a cell's `priors`, for columns scaled to a length of 1: the length that was divided out;
 # the prior odds, 0 for a column that is not to be used; and 1/m. For a `MODE`, m is the RMS of its
-# prior, and for the `TIME` it is that RMS over the amplitude. Last, the z² at which the quick start
-# takes a pulse in.
-LENGTH, ODDS, RATE, ENTRY = range(4)
+# prior, and for the `TIME` it is that RMS over the amplitude. Then the z² at which the quick start
+# takes a pulse in; and by what share each pulse that is found raises the odds of the others.
+LENGTH, ODDS, RATE, ENTRY, GROWTH = range(5)
 
 #: The design is padded to a multiple of this many columns, which are handled as one vector.
 LANES = 8
@@ -100,7 +100,7 @@ def fit_columns(
         ahead, top = rows[min(event + 2, len(rows) - 1)], rows[event] * n
         prefetch(whiteners, ahead, n * n)
         prefetch(designs, ahead, n * width)
-        prefetch(priors, ahead, 4 * k)
+        prefetch(priors, ahead, 5 * k)
         for i in range(n):
             value = 0.0
             for j in range(i + 1):
@@ -132,21 +132,22 @@ def fit_columns(
             continue
 
         # A quick start, as Lawson and Hanson's non-negative least squares would make it.
-        steps = 0
+        steps, pulses, growth = 0, 0, priors[row, GROWTH, k - 1]
         while steps < most_steps:
             best, most = -1, 0.0
+            eased = 2 * math.log(1 + growth * pulses) if growth else 0.0
             for j in range(first_pulse, record):
                 diagonal, value = matrix[j, j], matrix[record, j] - matrix[rates, j]
                 square = value * abs(value) / diagonal  # ±z²: negative for a sound fitted pulse.
-                wanted = (
-                    (square > priors[row, ENTRY, j]) & (diagonal > _INDEPENDENT) & (freedom > 0)
-                )
+                wanted = square > max(priors[row, ENTRY, j] - eased, 1.0)
+                wanted &= (diagonal > _INDEPENDENT) & (freedom > 0)
                 square *= 1e100 if active[j] else 1.0 * wanted
                 best, most = np.int64(j) if square > most else best, max(square, most)
             if best < 0:
                 break
             _sweep(matrix, k, best, -1.0 if active[best] else 1.0)
             freedom += 1 if active[best] else -1
+            pulses += -1 if active[best] else 1
             active[best], steps = not active[best], steps + 1
 
         for step in range(steps, most_steps + k):
@@ -163,6 +164,7 @@ def fit_columns(
                     allowed = True
                 else:
                     factor, allowed = _ratio(z) * error * rate, z > 0
+                    factor *= 1 + growth * (pulses - active[j])
                 significance[j], errors[j], odds[j] = z, error, priors[row, ODDS, j] * factor
                 if active[j]:
                     against = 1 / odds[j] if allowed else 1e200 * (1 - z)
@@ -178,6 +180,7 @@ def fit_columns(
                 break
             _sweep(matrix, k, best, -1.0 if active[best] else 1.0)
             freedom += 1 if active[best] else -1
+            pulses += (-1 if active[best] else 1) * (kinds[best] == PULSE)
             active[best] = not active[best]
 
         for j in range(k):

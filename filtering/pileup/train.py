@@ -20,9 +20,10 @@ from .stepwise import PULSE
 
 #: The longest tail that is followed beyond the record, in samples.
 LONGEST_TAIL = 256
-#: Where nothing was measured: the chance of a pulse in a crossing, and its mean amplitude in units
-#: of the amplitude's noise. The fit depends on the logarithm of either.
-USUAL_OCCUPANCY, USUAL_AMPLITUDE = 0.1, 30.0
+#: Where nothing was measured: the chance of a pulse in a crossing; the same in a record that shows
+#: no other, and how each other one raises it (`Columns.growth`); and the pulses' mean amplitude,
+#: in units of the amplitude's noise. The fit depends only on their logarithms.
+USUAL_OCCUPANCY, LONE_OCCUPANCY, USUAL_GROWTH, USUAL_AMPLITUDE = 0.2, 0.04, 3.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -109,12 +110,15 @@ class Train:
     quiet, covariance
         The mean (n, N) and the covariance (n, N, N) of a record whose near crossings are empty.
         The mean is less the pedestal, with the sign that makes pulses positive.
+    growth
+        (n,): `Columns.growth`; 0 where the occupancy was measured.
     """
 
     occupancy: np.ndarray
     amplitude: np.ndarray
     quiet: np.ndarray
     covariance: np.ndarray
+    growth: np.ndarray
 
     @classmethod
     @np.errstate(all="ignore")
@@ -133,16 +137,18 @@ class Train:
         quiet = (USUAL_OCCUPANCY * amplitude)[:, None] * crossings.far_sum
         far = variance[:, None, None] * crossings.far_products + quiet[:, :, None] * quiet[:, None]
         usual = cls(
-            np.full((n, size), USUAL_OCCUPANCY),
+            np.full((n, size), LONE_OCCUPANCY),
             np.where(stated, amplitude, USUAL_AMPLITUDE * filters.amplitude_noise),
             quiet,
             np.where(stated[:, None, None], electronic + far, cells.covariance),
+            np.full(n, USUAL_GROWTH),
         )
         measured = cls(
             carried(cells, "pileup_occupancy", size).clip(0, 0.99),
             carried(cells, "pileup_amplitude"),
             sign * (carried(cells, "quiet_record", size) - cells.pedestal[:, None]),
             carried(cells, "quiet_covariance", size, size),
+            np.zeros(n),
         )
         rows = np.flatnonzero(measured.known)
         usual.set_rows(rows, measured[rows])
@@ -173,7 +179,7 @@ class Train:
         if not with_own:
             others = np.arange(size) != crossings.own[:, None]
             near, odds = near[others].reshape(n, -1, size), odds[others].reshape(n, -1)
-        return Columns(PULSE, near, odds, self.amplitude[:, None])
+        return Columns(PULSE, near, odds, self.amplitude[:, None], self.growth[:, None])
 
     def __getitem__(self, rows: Any) -> Train:
         return Train(*(getattr(self, field.name)[rows] for field in fields(self)))

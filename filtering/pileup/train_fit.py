@@ -79,7 +79,9 @@ def fit_train(records: np.ndarray, crossings: Crossings) -> Train:
         root, colour = (directions / np.sqrt(values)[:, None]) @ directions.mT, np.linalg.inv(unit)
         scatter = square - mean[:, :, None] * mean[:, None] + weight[:, None, None] * plain
         covariance = colour @ root @ scatter @ root @ colour.mT
-        train = Train(occupancy, amplitude, train.quiet + apply(colour, step), covariance)
+        train = Train(
+            occupancy, amplitude, train.quiet + apply(colour, step), covariance, np.zeros(n)
+        )
 
     # Pulses too small to be found have become part of the quiet record. In the other crossings
     # that is as it should be, but those of the record's own would be missing from its amplitude.
@@ -135,7 +137,7 @@ def _start(
     pedestal = (mean - far_mean - near_mean).mean(axis=1)
     quiet = white[:, None, None] * np.eye(size) + far_covariance
     every = np.repeat(occupancy[:, None], size, axis=1)
-    return Train(every, amplitude, pedestal[:, None] + far_mean, quiet), white
+    return Train(every, amplitude, pedestal[:, None] + far_mean, quiet, 0 * white), white
 
 
 def _far(

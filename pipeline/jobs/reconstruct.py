@@ -133,11 +133,12 @@ def reconstruct(
         passed = found.get("passed", 0)
         content = manifest("reconstruct", **record, counts=counts, passed=passed)
         write_manifest(content, folder, TABLE_MANIFEST)
+    measured = counts["ok"] + counts["saturated"] - found["unmeasured"]
     lines = [
         f"Read {counts.pop('rows_read'):,} rows: {tally(counts)}. {passed:,} pass the Q² cut.",
         f"Results are in {redact(output)}",
     ]
-    return Summary(lines, warnings, 0 if counts["ok"] else 3)
+    return Summary(lines, warnings, 0 if measured else 3)
 
 
 def _hints(conditions: Conditions, counts: Mapping[str, int], settings: Settings) -> list[str]:
