@@ -22,6 +22,9 @@ from ..sums.steps import Selected, Step
 
 #: Twice the log of the likelihood ratio that a correction needs: a chance of about 1e-3.
 SUPPORTED = 10.0
+#: How many times its typical size the true correction may well have in any one direction. An
+#: error of width or of scale lies along the very directions that pile-up hides.
+ALLOWANCE = 3.0
 
 
 def carried(cells: Cells, name: str, *shape: int) -> np.ndarray:
@@ -155,11 +158,11 @@ def keep_supported(
 
 @np.errstate(divide="ignore")
 def supported_part(psi: np.ndarray, covariance: np.ndarray, fixed: int) -> np.ndarray:
-    """Return the expected true correction, given a measured one (n, N) and its covariance.
+    """Return the part of measured corrections (n, N) that stands out from their covariance.
 
     The true correction is taken to scatter by τ in every direction but the `fixed` ones, in which
     the covariance is zero, with the likeliest τ. A direction measured to ±e then keeps the share
-    τ²/(τ² + e²). Where τ = 0 fits about as well, nothing is kept.
+    T²/(T² + e²), for T = `ALLOWANCE`·τ. Where τ = 0 fits about as well, nothing is kept.
     """
     variances, directions = np.linalg.eigh(covariance)
     variances, directions = variances[:, fixed:], directions[:, :, fixed:]
@@ -173,4 +176,5 @@ def supported_part(psi: np.ndarray, covariance: np.ndarray, fixed: int) -> np.nd
     misfits = np.array([misfit(tau2[:, None]) for tau2 in trials])
     tau2 = trials[misfits.argmin(axis=0), np.arange(len(psi))]
     tau2[misfit(np.zeros(1)) - misfits.min(axis=0) < SUPPORTED] = 0
-    return np.einsum("nik,nk->ni", directions, measured / (1 + variances / tau2[:, None]))
+    kept = 1 / (1 + variances / (ALLOWANCE**2 * tau2[:, None]))
+    return np.einsum("nik,nk->ni", directions, kept * measured)
