@@ -72,12 +72,14 @@ def helpful_terms(cells: Cells, final: Filter, pulses: np.ndarray, grows: np.nda
     fitted = timed.weights[:, :2]
     noise = np.sqrt(np.einsum("nki,nij,nkj->nk", fitted, cells.covariance, fitted))
     size, delay = np.einsum("nki,npi->knp", fitted / noise[:, :, None], pulses)
-    delay = delay - size * _median(delay / size)[:, None] * cells.fit.time
-    angle = np.arctan2(delay, size)
     residuals = pulses @ final.residual.swapaxes(1, 2)
     q2 = np.vecdot(residuals, residuals)
-
     misfits = q2 > chdtri(ndf, 0.01)
+    if cells.fit.time:  # With the time kept, the pulses that fit best need not be at time 0.
+        best = q2 <= _median(q2)[:, None]
+        delay = delay - size * _median(np.where(best, delay / size, np.nan))[:, None]
+    angle = np.arctan2(delay, size)
+
     from_time = (delay * angle) ** 2 / 2 if cells.fit.time else delay**2
     share = _median(np.where(misfits, from_time / (q2 - ndf), np.nan))
     arrival = (misfits.sum(axis=1) >= LEAST_MISFITS) & (share > (0.25 if cells.fit.time else 0.5))

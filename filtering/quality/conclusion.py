@@ -67,7 +67,7 @@ def conclude(
     found = judge_q2(cells, sums, final.ndf, judged, settings, final)
     spread, jitters = spread_in_time(selecting, sums["moments"])
     found["spread_in_time"] = judged & spread
-    found["suggested_model"] = _advice(cells, final, sums, found, jitters, drawn)
+    found["suggested_model"] = _advice(cells, final, sums, found, jitters, settings, drawn)
 
     corrected = is_corrected(outcome)
     shapes.keep_input(~corrected, cells)
@@ -91,6 +91,7 @@ def _advice(
     sums: Arrays,
     found: Arrays,
     jitters: np.ndarray,
+    settings: Settings,
     drawn: Drawn | None,
 ) -> np.ndarray:
     """Return the `Term`s that would help each cell in which the shape fails."""
@@ -104,10 +105,12 @@ def _advice(
         grows = ~(power < np.maximum(0.15, 2 * error))
         for part in np.array_split(rows, len(rows) * cells.shape.shape[1] // 4000 + 1):
             terms[part] |= helpful_terms(cells[part], final[part], drawn(part), grows[part])
-    # Where only the largest pulses misfit, few of them are drawn. If they all misfit in the same
-    # way, the mean of the samples bends with the amplitude.
-    otherwise = np.where(found["bends"], Term.NONLINEAR, Term.VARIATION)
-    return np.where(dependent & (terms == 0), otherwise, terms)
+    # Where only the largest pulses misfit, few of them are drawn. Variation then puts them just
+    # beyond the cut, while a non-linearity bends the mean of the samples, or sets in sharply.
+    rows = np.flatnonzero(dependent & (terms == 0))
+    sharp = verdicts.has_far_tail(sums["after"][rows], settings.fine_edges, final.ndf)
+    terms[rows] = np.where(found["bends"][rows] | sharp, Term.NONLINEAR, Term.VARIATION)
+    return terms
 
 
 def _with_noise_run_errors(

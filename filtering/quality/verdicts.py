@@ -72,6 +72,12 @@ def outlier_fraction(histograms: np.ndarray, edges: np.ndarray, ndf: int) -> np.
     return np.maximum(beyond - chdtrc(ndf, edges[tail]), 0)
 
 
+def has_far_tail(histograms: np.ndarray, edges: np.ndarray, ndf: int) -> np.ndarray:
+    """Whether a third of the events in the tail of Q² lie beyond four times its start."""
+    near, far = (histograms[:, edges >= k * chdtri(ndf, 1e-3)].sum(axis=1) for k in (1, 4))
+    return 3 * far > near
+
+
 @np.errstate(all="ignore")
 def is_clean(histograms: np.ndarray, total: np.ndarray, edges: np.ndarray, ndf: int) -> np.ndarray:
     """Whether neither the mean nor the largest Q² gives a reason to look for outliers."""

@@ -25,11 +25,12 @@ def measure(
         inputs, shapes, settings = inputs.open(settings, need_noise=False)
     work = inputs.plan(inputs.files(), shapes)
     require_events(work, inputs)
-    if isinstance(front := getattr(work.options, "front_end", None), FrontEnd):
+    if isinstance(front := work.options.front_end, FrontEnd):
         # Aligning noise on its largest swing would make a pulse of it.
         work = replace(work, options=replace(work.options, front_end=replace(front, align=False)))
     size = work.options.n_samples or 0
-    shapes = shapes and shapes.with_length(size, work.options.record_length)
+    if shapes is not None:
+        shapes = shapes.with_length(size, work.options.record_length)
 
     with execution.open(output) as passes:
         result, work = without_damaged_files(

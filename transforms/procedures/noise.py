@@ -26,8 +26,6 @@ from .prepare import all_cells, cells_of, pools_of
 
 #: A cell that loses this share of its records, and at least so many, gets a warning.
 MANY_DROPPED, LEAST_DROPPED = 0.1, 10
-#: What the shapes' table may say of an earlier noise run, beside the columns that are replaced.
-_STALE = (*triggers.COLUMNS, "pileup_noise", "electronic_covariance")
 
 
 @dataclass(frozen=True)
@@ -74,7 +72,7 @@ def noise_measurement(
 
     columns, own, bad = dict(keys.columns()), np.arange(len(keys)), np.zeros(len(keys), bool)
     if shapes is not None:
-        columns, own, hints = _joined(shapes, keys)
+        columns, own, hints = _joined(shapes.handed_on(new_noise=True), keys)
         bad, warnings = columns["bad"].to_numpy(False), warnings + hints  # type: ignore[call-arg]
     found = np.where(doubtful, Outcome.NOT_ONLY_NOISE, noise.outcome)
     outcome = np.where(own < 0, Outcome.TOO_FEW, np.append(found, 0)[own])
@@ -147,5 +145,4 @@ def _joined(shapes: Conditions, measured: Keys) -> tuple[tables.Columns, np.ndar
     alone = np.setdiff1d(np.arange(len(measured)), serving)
     keys, rows = all_cells(shapes, Keys.concatenate([named[serving >= 0], measured[alone]]))
     columns = tables.condition_columns(shapes, keys, rows, cells_of(shapes, Fit(), rows))
-    columns = {name: column for name, column in columns.items() if name not in _STALE}
     return columns, measured.match(keys), unmatched_hint(shapes, keys[rows < 0], len(measured))
