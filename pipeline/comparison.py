@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
+from ..filtering.fit import TERMS
 from ..filtering.quality.drift import Measured, scale_drift, shape_drift
+from ..filtering.settings import Settings
+from ..filtering.template.drift import model_drift
+from ..filtering.template.templates import Templates
+from ..schemas.conditions.table import conditions_from_table
 from ..schemas.errors import InputError
 from ..schemas.keys import KEY_COLUMNS, Keys
 from ..schemas.results.files import CONSTANTS, matrix, read_table
 from ..schemas.storage.urls import redact
+from ..transforms.procedures.prepare import cells_of, resolve_fit
 
 _NEEDED = ("cell_id", "status", "shape", "psi_error", "n_used", "ofc_a")
-_OPTIONAL = ("pedestal", "psi_error_noise", "amplitude_scale_error")
+_OPTIONAL = ("pedestal", "psi_error_noise", "amplitude_scale_error", "terms")
 
 
 @dataclass(frozen=True)
@@ -28,14 +34,18 @@ class Comparison:
         How many cells have a shape of their own in both.
     drifted
         For each cell that drifted, the worst first: the key, the fields of `Drift`, ``scale``
-        (the fraction by which amplitudes changed), ``shape_changed`` and ``scale_changed``.
+        (the fraction by which amplitudes changed), ``shape_changed``, ``scale_changed``, and
+        ``terms``, which lists those of the pulse model that changed.
     status_changes
         How many cells went from one status to another; ``absent`` is a cell without a row.
+    model_changes
+        How many of the compared cells went from one set of terms to another.
     """
 
     compared: int
     drifted: pa.Table
     status_changes: dict[str, int]
+    model_changes: dict[str, int] = field(default_factory=dict)
 
 
 def read_shapes(folder: str) -> pa.Table:
@@ -46,7 +56,7 @@ def read_shapes(folder: str) -> pa.Table:
             f"{redact(folder)}: its constants have no {missing[0]}. Give a folder that ofcal "
             "calibrate or ofcal watch wrote."
         )
-    return table
+    return read_table(folder, CONSTANTS) if "terms" in table.column_names else table
 
 
 def compare_constants(old: pa.Table, new: pa.Table) -> Comparison:
@@ -72,11 +82,43 @@ def compare_constants(old: pa.Table, new: pa.Table) -> Comparison:
     drift = shape_drift(first, second)
     ofc = _numbers(old, "ofc_a", rows[both], sizes[0])
     scale, rescaled = scale_drift(first, second, ofc, noise_error, drift.limit)
+    terms = _drifted_terms(old, rows[both], new, both)
     found = {"scale": scale, "shape_changed": drift.drifted, "scale_changed": rescaled}
-    worst = np.flatnonzero(drift.drifted | rescaled)
+    worst = np.flatnonzero(drift.drifted | rescaled | terms.any(axis=1))
     worst = worst[np.lexsort((-drift.significance[worst], -(abs(scale) * rescaled)[worst]))]
     columns = {name: values[worst] for name, values in (vars(drift) | found).items()}
-    return Comparison(len(both), pa.table(keys[both[worst]].columns() | columns), dict(changes))
+    names = pa.array([",".join(np.array(TERMS)[row]) for row in terms[worst]], pa.string())
+    drifted = pa.table(keys[both[worst]].columns() | columns | {"terms": names})
+    models = zip(_terms(old)[rows[both]], _terms(new)[both], strict=True)
+    changed = Counter(f"{a} to {b}" for a, b in models if a != b)
+    return Comparison(len(both), drifted, dict(changes), dict(changed))
+
+
+def _terms(constants: pa.Table) -> np.ndarray:
+    if "terms" not in constants.column_names:
+        return np.full(len(constants), "fixed", object)
+    return constants["terms"].fill_null("fixed").to_numpy()
+
+
+def _drifted_terms(
+    old: pa.Table, old_rows: np.ndarray, new: pa.Table, new_rows: np.ndarray
+) -> np.ndarray:
+    """Return (n, 3): which terms of each cell's pulse model have changed."""
+    first, second = _templates(old, old_rows), _templates(new, new_rows)
+    if first is None or second is None:
+        return np.zeros((len(new_rows), len(TERMS)), bool)
+    return model_drift(first, second).drifted
+
+
+def _templates(constants: pa.Table, rows: np.ndarray) -> Templates | None:
+    if "template_terms" not in constants.column_names:
+        return None
+    conditions = conditions_from_table(constants.take(rows))
+    own = conditions.keys.find(Keys.from_table(constants)[rows])
+    try:
+        return Templates.of(cells_of(conditions, resolve_fit(conditions, Settings()).fitted, own))
+    except ValueError as error:
+        raise InputError(f"The results cannot be compared: {error}.") from None
 
 
 def _less_common_noise(

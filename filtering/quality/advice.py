@@ -89,7 +89,7 @@ def helpful_terms(cells: Cells, final: Filter, pulses: np.ndarray, grows: np.nda
         _q2_after_regression(residuals, np.stack([size, *in_time, *others], axis=2))
         for others in ([size**0], [size**0, size**2, size**3])
     )
-    bends, variation = linear > 1.5 * left, grows & (left > 1.5 * chdtri(ndf, 0.5))
+    bends, variation = linear > 1.5 * left, grows & (left > 2 * chdtri(ndf, 0.5))
     terms = arrival * Term.ARRIVAL + bends * Term.NONLINEAR + variation * Term.VARIATION
     return terms * (np.isfinite(q2).sum(axis=1) >= LEAST_PULSES)
 

@@ -36,6 +36,8 @@ def compare(first: str, second: str) -> Summary:
     lines = [f"{len(drifted):,} of {found.compared:,} cells drifted.", *map(_line, drifted)]
     if found.status_changes:
         lines.append(f"Not compared, since the status changed: {tally(found.status_changes)}.")
+    if found.model_changes:
+        lines.append(f"The terms of the pulse model changed: {tally(found.model_changes)}.")
     return Summary(lines, warnings, 1 if drifted else 0)
 
 
@@ -49,6 +51,8 @@ def _line(cell: dict[str, Any]) -> str:
         )
     if cell["scale_changed"]:
         changes.append(f"the amplitude scale changed by {100 * cell['scale']:+.3g}%")
+    if cell["terms"]:
+        changes.append(f"the pulse model changed in {cell['terms']}")
     return f"  {', '.join(key)}: {'; '.join(changes)}"
 
 

@@ -4,9 +4,12 @@ import shutil
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from support import shaper
 from support.report import IDS, NOISIER, ODD, PILED_UP, ofcal, page_data
 
+from ofcal.filtering.status import REASON_OF, Outcome
 from ofcal.report import Result, cell_records, load_result
+from ofcal.report.findings import FINDINGS, MOVED
 from ofcal.report.page import render
 
 
@@ -29,6 +32,58 @@ def test_understated_noise_is_not_good(healthy, tmp_path, capsys):
         ofcal("report", healthy.calibrate(tmp_path / "r", conditions=tmp_path / "c.parquet")) == 0
     )
     assert "Q² is not restored in most cells." in capsys.readouterr().out
+
+
+def reported(run, folder, capsys, *options):
+    """Return what calibrate and report print for a run, and the page's text and data."""
+    pq.write_table(run.events, folder / "events.parquet")
+    pq.write_table(shaper.conditions(len(run.samples)), folder / "conditions.parquet")
+    inputs = (folder / "events.parquet", "--conditions", folder / "conditions.parquet")
+    assert ofcal("calibrate", *inputs, "-o", folder / "result", *options) == 0
+    assert ofcal("report", folder / "result") == 0
+    page = folder / "result/report.html"
+    return capsys.readouterr().out, page.read_text(), page_data(page)
+
+
+def test_the_terminal_and_the_page_agree_on_the_median_and_name_each_finding(tmp_path, capsys):
+    delay = np.zeros((6, 2000))
+    delay[0], delay[1, :800] = 25, -12
+    run = shaper.Run(shaper.spectrum(6, 2000), delay)
+    run.samples[2] += np.random.default_rng(0).normal(0, 30, (2000, 7))
+    printed, page, data = reported(run, tmp_path, capsys)
+    median = data["quality"]["median"]
+    assert f"Median Q²: {median['before']:.3g} before, {median['after']:.3g} after" in printed
+    flagged = load_result(tmp_path / "result").flagged().to_pydict()
+    assert dict(zip(flagged["cell_id"], flagged["findings"], strict=True)) == {
+        0: ["far_from_prediction"],
+        1: ["spread_in_time"],
+        2: ["status"],
+    }
+    assert "--model arrival would help" in printed and "Try --model arrival" in page
+    assert "did not teach" not in printed + page
+
+
+def test_a_pulser_run_is_not_good(tmp_path, capsys):
+    printed, page, _ = reported(shaper.Run(np.full((2, 500), 800.0)), tmp_path, capsys)
+    assert "The shape is not fully tested in 2 cells" in printed
+    assert 'id="verdict" class="check"' in page
+
+
+def test_one_pass_says_what_its_q2_after_is_and_what_tail_remains(tmp_path, capsys):
+    run = shaper.Run(shaper.spectrum(2, 3000))
+    run.samples[:, ::20, 0] += 200
+    printed, page, _ = reported(run, tmp_path, capsys, "--one-pass")
+    words = "which these events did not teach"
+    assert printed.count(words) == 2 and words in page
+    assert words in load_result(tmp_path / "result").manifest["q2_after"]
+    assert float(
+        printed.split("% of their selected events remain")[0].split()[-1]
+    ) == pytest.approx(5, abs=0.5)
+
+
+def test_the_page_knows_the_reasons_of_cells_that_one_pass_could_not_sum():
+    moved = {outcome for outcome in Outcome if REASON_OF[outcome].endswith(MOVED)}
+    assert moved == {Outcome.MOVED, Outcome.NOT_IN_FORCE}
 
 
 def test_bad_input_names_its_cause_and_writes_nothing(healthy, troubled, tmp_path, capsys):
@@ -54,7 +109,10 @@ def test_a_rare_finding_is_not_crowded_out(troubled, tmp_path, monkeypatch):
     monkeypatch.setattr(cell_records, "MOST_CELLS", 5)
     assert ofcal("report", troubled.result, "-o", tmp_path / "page.html") == 0
     cells = page_data(tmp_path / "page.html")["cells"]
-    assert {finding for cell in cells for finding in cell["findings"]} == set(range(5))
+    assert {finding for cell in cells for finding in cell["findings"]} == {
+        list(FINDINGS).index(name)
+        for name in ("not_restored", "amplitude_dependent", "outliers", "unlike_peers", "status")
+    }
     assert {str(IDS[row]) for row in (NOISIER, ODD, PILED_UP)} < {cell["id"] for cell in cells}
 
 

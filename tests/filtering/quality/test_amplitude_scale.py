@@ -61,7 +61,13 @@ def test_a_derivative_that_is_learned_comes_back_too(options):
     usual, wider = Run(AMPLITUDES, jitter, 64.0), Run(AMPLITUDES, jitter, 68.0)
     first, middle, last = chain([usual, wider, usual], **options)
     assert column(middle, "derivative_corrected").all()
-    assert_same_constants(first, last)
+    assert not len(compare_constants(first.constants, last.constants).drifted)
+    slopes = [column(result, "derivative") for result in (first, last)]
+    assert_allclose(*slopes, atol=0.015 * slopes[0].max())  # Its statistical error is 0.5%.
+    for name in ("first_ofc_a", "first_ofc_b"):
+        scale = column(last, "amplitude_scale")
+        reads = [np.vecdot(column(first, name), slope) for slope in slopes]
+        assert_allclose(reads[0], reads[1] * scale, atol=1e-9)
 
 
 def test_the_scale_holds_through_another_noise_and_another_fit():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from support import Simulated, calibrate
+from support import Simulated, calibrate, column
 from support.streaming import Site
 
 from ofcal.filtering.quality.drift import Measured, least_largest_pull, shape_drift
@@ -51,13 +51,35 @@ def test_cells_with_few_events_raise_no_false_alarm(scenario, settings):
     assert found.compared > 900 and not len(found.drifted)
 
 
-def test_another_scale_is_no_drift():
-    old = Simulated(50, 2000, seed=1, spread=0.005)
-    new = Simulated(50, 2000, seed=2, detector=old.detector)
-    reference = old.calibrate().constants
-    for settings in ({"lam": 0.3}, {"flat": True}):
-        found = compare_constants(reference, new.calibrate(**settings).constants)
-        assert found.compared == 50 and not len(found.drifted)
+@pytest.mark.parametrize(
+    ("settings", "change"), [({"lam": 0.01}, -0.0099), ({"flat": True}, -0.4116)]
+)
+def test_another_scale_is_reported_as_that(settings, change):
+    old = Simulated(50, 2000, seed=1)
+    new = Simulated(50, 2000, seed=2)
+    found = compare_constants(old.calibrate().constants, new.calibrate(**settings).constants)
+    assert len(found.drifted) == 50 and not column(found.drifted, "shape_changed").any()
+    assert column(found.drifted, "scale") == pytest.approx(change, abs=2e-4)
+
+
+def test_the_command_and_the_terminal_tell_of_the_scale(site, capsys):
+    site.write("a")
+    usual = site.at_once().rename(site.root / "usual")
+    assert run(["compare", str(usual), str(site.at_once("--lambda", "0.25"))]) == 1
+    assert "cell 0: the amplitude scale changed by -20%\n" in capsys.readouterr().out
+
+
+def test_a_change_in_a_term_of_the_model_is_a_drift():
+    def learned(seed, variation):
+        sim = Simulated(2, 1500, seed, variation=variation)
+        return sim.calibrate(model="variation").constants
+
+    usual = learned(1, 0.02)
+    assert not len(compare_constants(usual, learned(2, 0.02)).drifted)
+    assert (
+        column(compare_constants(usual, learned(3, 0.08)).drifted, "terms").tolist()
+        == ["variation"] * 2
+    )
 
 
 def test_only_cells_with_a_shape_in_both_are_compared():
