@@ -19,25 +19,29 @@ from ofcal.schemas import conditions_from_table
 from ofcal.schemas.events.batch import ReadOptions
 from ofcal.schemas.results.files import list_column, matrix
 from ofcal.transforms.bundle.worker import Task, run_here
-from ofcal.transforms.procedures.calibration import calibration
+from ofcal.transforms.procedures.calibration import Calibration, calibration
 from ofcal.transforms.procedures.noise import noise_measurement
-from ofcal.transforms.procedures.passes import drive
+from ofcal.transforms.procedures.passes import Procedure, Result, drive
 
 N_SAMPLES = 5
 
 
-def run(procedure, events):
+def run(procedure: Procedure[Result], events: pa.Table) -> Result:
     options = ReadOptions(n_samples=N_SAMPLES)
     return drive(procedure, lambda step: run_here(Task(step), [events], options, 1))
 
 
-def simulate(detector, events, scenario, rng):
+def simulate(
+    detector: Detector, events: int, scenario: Scenario, rng: np.random.Generator
+) -> pa.Table:
     cell = np.tile(np.arange(len(detector.shape)), events)
     samples = detector.events(cell, scenario, rng).samples
     return pa.table({"cell_id": cell, "samples": list_column(samples)})
 
 
-def measured_conditions(detector, records, rng):
+def measured_conditions(
+    detector: Detector, records: int, rng: np.random.Generator
+) -> tuple[pa.Table, int]:
     """Return the conditions from a noise run, and how many cells it had doubts about."""
     shapes = {
         "cell_id": np.arange(len(detector.shape)),
@@ -50,7 +54,7 @@ def measured_conditions(detector, records, rng):
     return table, int((table["reason"].to_numpy() != "").sum())
 
 
-def findings(result):
+def findings(result: Calibration) -> dict[str, int]:
     """Return in how many cells each finding fires."""
     constants, edges = result.constants, result.settings.edges
     counts = {when: matrix(result.histograms[when]) for when in ("before", "after")}
@@ -61,7 +65,7 @@ def findings(result):
     }
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=2000)
     parser.add_argument("--events", type=int, default=3000, help="of each cell in each run")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from .compiled import kernels
-from .ofc import noise_level, whitener
+from .ofc import noise_within_record, whitener
 from .quality.histograms import Q2_EDGES
 from .quality.verdicts import follows_chi2, quantile_of
 from .settings import Settings
@@ -23,7 +23,7 @@ from .sums.steps import CutOutliers, FillHistogram, MeasureQ2, Step, SumProducts
 RANGE_EDGES = np.append(0, 2 ** np.arange(-40, 32.5, 0.5))
 #: The share of Gaussian noise records that the cut removes; the covariance is corrected for it.
 LOSS = 1e-4
-#: A cell is noisy at this many times the median σ of its kind.
+#: A cell is noisy at this many times the median noise of its kind.
 NOISY = 10
 #: Records are far from Gaussian if their χ² is this much further from one than Q² may be.
 GAUSSIAN_SLACK = 0.1
@@ -157,7 +157,7 @@ def _decide(
         (~whitener(covariance)[1], Outcome.BAD_COVARIANCE),
     ]
     outcome = np.select([when for when, _ in cases], [then for _, then in cases], Outcome.OK)
-    sigma = noise_level(covariance)
+    sigma = noise_within_record(covariance)  # A baseline that wanders can be fitted.
     for number in np.unique(kind[outcome == Outcome.OK]):
         peers = (kind == number) & (outcome == Outcome.OK)
         usual = np.quantile(sigma[peers], 0.5, method="lower")

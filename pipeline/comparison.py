@@ -79,10 +79,14 @@ def compare_constants(old: pa.Table, new: pa.Table) -> Comparison:
             "Calibrate both with the same --samples."
         )
     first, second, noise_error = _less_common_noise(old, rows[both], first, new, both, second)
-    drift = shape_drift(first, second)
     ofc = _numbers(old, "ofc_a", rows[both], sizes[0])
+    terms = np.zeros((len(both), len(TERMS)), bool)
+    was_model, model = _templates(old, rows[both]), _templates(new, both)
+    if was_model is not None and model is not None:
+        terms = model_drift(was_model, model).drifted
+        first = replace(first, shape=_at_amplitude_of(model, was_model, first.shape, ofc))
+    drift = shape_drift(first, second)
     scale, rescaled = scale_drift(first, second, ofc, noise_error, drift.limit)
-    terms = _drifted_terms(old, rows[both], new, both)
     found = {"scale": scale, "shape_changed": drift.drifted, "scale_changed": rescaled}
     worst = np.flatnonzero(drift.drifted | rescaled | terms.any(axis=1))
     worst = worst[np.lexsort((-drift.significance[worst], -(abs(scale) * rescaled)[worst]))]
@@ -100,14 +104,15 @@ def _terms(constants: pa.Table) -> np.ndarray:
     return constants["terms"].fill_null("fixed").to_numpy()
 
 
-def _drifted_terms(
-    old: pa.Table, old_rows: np.ndarray, new: pa.Table, new_rows: np.ndarray
+def _at_amplitude_of(
+    new: Templates, old: Templates, shape: np.ndarray, ofc: np.ndarray
 ) -> np.ndarray:
-    """Return (n, 3): which terms of each cell's pulse model have changed."""
-    first, second = _templates(old, old_rows), _templates(new, new_rows)
-    if first is None or second is None:
-        return np.zeros((len(new_rows), len(TERMS)), bool)
-    return model_drift(first, second).drifted
+    """Move old non-linear shapes to the new reference amplitude, which depends on the spectrum."""
+    rows, shape = np.flatnonzero(old.nonlinear & new.present), shape.copy()
+    times = old.times[rows]
+    change = old.shape(rows, times, new.amplitudes[rows, 1]) - old.shape(rows, times)
+    shape[rows] += change - shape[rows] * np.vecdot(ofc[rows], change)[:, None]
+    return shape
 
 
 def _templates(constants: pa.Table, rows: np.ndarray) -> Templates | None:

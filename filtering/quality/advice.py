@@ -85,8 +85,9 @@ def helpful_terms(cells: Cells, final: Filter, pulses: np.ndarray, grows: np.nda
     arrival = (misfits.sum(axis=1) >= LEAST_MISFITS) & (share > (0.25 if cells.fit.time else 0.5))
 
     in_time = [size * angle**power * arrival[:, None] for power in (1, 2, 3)]
+    larger = size >= _median(size)[:, None]
     linear, left = (
-        _q2_after_regression(residuals, np.stack([size, *in_time, *others], axis=2))
+        _q2_after_regression(residuals, np.stack([size, *in_time, *others], axis=2), larger)
         for others in ([size**0], [size**0, size**2, size**3])
     )
     bends, variation = linear > 1.5 * left, grows & (left > 2 * chdtri(ndf, 0.5))
@@ -100,8 +101,8 @@ def _median(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=1)[np.arange(len(values)), middle]
 
 
-def _q2_after_regression(residuals: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Return the median Q² that is left, with outliers weighed down as Student's t does."""
+def _q2_after_regression(residuals: np.ndarray, terms: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return the median Q² left `among` some pulses. Outliers count less, as in Student's t."""
     present = np.isfinite(np.vecdot(residuals, residuals) + np.vecdot(terms, terms))
     residuals, terms = (np.where(present[:, :, None], part, 0) for part in (residuals, terms))
     terms = np.nan_to_num(terms / np.linalg.norm(terms, axis=1, keepdims=True))
@@ -111,4 +112,5 @@ def _q2_after_regression(residuals: np.ndarray, terms: np.ndarray) -> np.ndarray
         normal = weighted.swapaxes(1, 2) @ terms + 1e-10 * np.eye(terms.shape[2])
         left = residuals - terms @ np.linalg.solve(normal, weighted.swapaxes(1, 2) @ residuals)
         q2 = np.where(present, np.vecdot(left, left), np.nan)
-    return _median(q2) / (1 - terms.any(axis=1).sum(axis=1) / present.sum(axis=1))
+    spent = terms.any(axis=1).sum(axis=1) / present.sum(axis=1)
+    return _median(np.where(among, q2, np.nan)) / (1 - spent)

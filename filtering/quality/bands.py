@@ -6,12 +6,13 @@ The bands are fixed in units of the amplitude's noise σ_A, so the sums of any r
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled.jit import compiled, frozen, prefetch
-from ..compiled.kernels import AHEAD
+from ..compiled.jit import compiled, frozen
+from ..compiled.simd import bits, constant, floor, load, minimum, sqrt, store, total, where
+from ..compiled.tiles import CELLS_AHEAD, ROW, SLOT, TILE, WIDTH, Tiles, fetch, tiles_of
 from ..sums.cell_sums import Arrays
 from ..sums.steps import Layout, Selected, Step
 
@@ -48,45 +49,43 @@ class CountBands(Step):
         return {"bands": ((2 * BANDS,), np.uint32), "growth": ((len(Growth._fields),), float)}
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        e, into = events, (sums["bands"], sums["growth"])
-        _count_bands(e.count, e.slots, e.rows, e.amplitudes, e.q2, frozen(self.limits), *into)
+        _count_bands(events.tiles, frozen(self.limits), sums["bands"], sums["growth"])
 
 
 @compiled
-def _log2(value: float) -> float:
+def _log2(values: Any, lowest: float) -> Any:
     """Return log₂ to within 0.09: the bits of a double are its exponent, then a straight line."""
-    return np.float64(value).view(np.int64) * 2.0**-52 - 1023.0
+    values = minimum(values, constant(2.0**60, TILE))
+    return bits(where(values <= lowest, constant(lowest, TILE), values)) * 2.0**-52 - 1023.0
 
 
 @compiled
-def _count_bands(
-    count: int,
-    slots: np.ndarray,
-    rows: np.ndarray,
-    amplitudes: np.ndarray,
-    q2: np.ndarray,
-    limits: np.ndarray,
-    bands: np.ndarray,
-    growth: np.ndarray,
-) -> None:
-    for i in range(count):
-        prefetch(limits, rows[i + AHEAD], 3)
-        prefetch(bands, slots[i + AHEAD], 2 * BANDS)
-        prefetch(growth, slots[i + AHEAD], 4)
-        row, slot = np.uint64(rows[i]), np.uint64(slots[i])
-        size = amplitudes[i] / limits[row, 0]
-        x = _log2(size if size > 1.0 else 1.0)
-        y = _log2(max(q2[i], 2.0**-10) if q2[i] < 2.0**60 else 2.0**60)
-        growth[slot, 0] += x
-        growth[slot, 1] += x * x
-        growth[slot, 2] += y
-        growth[slot, 3] += x * y
-        misfits = not q2[i] <= (limits[row, 1] + limits[row, 2] * amplitudes[i]) ** 2
-        if misfits:
-            size -= DISCOUNT * np.sqrt(q2[i])
-            x = _log2(size if size > 1.0 else 1.0)
-        band = min(max(int((x - FIRST_OCTAVE) * PER_OCTAVE), 0), BANDS - 1)
-        bands[slot, np.uint64(2 * band + misfits)] += 1
+def _count_bands(tiles: Tiles, limits: np.ndarray, bands: np.ndarray, growth: np.ndarray) -> None:
+    cells, zero, found = tiles.cells, constant(0.0, TILE), np.empty((1, WIDTH))
+    for c in range(len(cells) - CELLS_AHEAD):
+        fetch(limits, cells, c, ROW)
+        fetch(bands, cells, c, SLOT)
+        fetch(growth, cells, c, SLOT)
+        row, slot = np.uint64(cells[c, ROW]), np.uint64(cells[c, SLOT])
+        first, stop = tiles_of(cells, c)
+        sum_x = sum_x2 = sum_y = sum_xy = zero
+        for tile in range(first, stop):
+            amplitude, q2 = load(tiles.amplitudes, tile, 0, TILE), load(tiles.q2, tile, 0, TILE)
+            size, kept = amplitude * (1 / limits[row, 0]), load(tiles.kept, tile, 0, TILE)
+            x, y = kept * _log2(size, 1.0), kept * _log2(q2, 2.0**-10)
+            sum_x, sum_x2, sum_y, sum_xy = sum_x + x, sum_x2 + x * x, sum_y + y, sum_xy + x * y
+            fits = sqrt(q2) <= limits[row, 1] + limits[row, 2] * amplitude
+            trusted = where(fits, size, size - DISCOUNT * sqrt(q2))
+            band = (_log2(where(zero <= trusted, trusted, zero), 1.0) - FIRST_OCTAVE) * PER_OCTAVE
+            band = minimum(where(band <= 0.0, zero, band), constant(BANDS - 1.0, TILE))
+            store(found, 0, 0, where(kept, 2.0 * floor(band) + 1.0 - fits, constant(-1.0, TILE)))
+            for lane in range(WIDTH):
+                at = np.int64(found[0, lane])
+                bands[slot, np.uint64(max(at, 0))] += at >= 0
+        growth[slot, 0] += total(sum_x)
+        growth[slot, 1] += total(sum_x2)
+        growth[slot, 2] += total(sum_y)
+        growth[slot, 3] += total(sum_xy)
 
 
 #: The largest pulses misfit if this share of them does, and this many times that of the others.

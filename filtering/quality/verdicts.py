@@ -110,7 +110,7 @@ def amplitude_dependence(
     Parameters
     ----------
     trend
-        The sums of `kernels.add_trend`.
+        The sums of `tile_sums.add_trend`.
     scale
         By how much each cell's Q² exceeds a χ².
     records

@@ -55,7 +55,7 @@ def test_so_does_a_chain_in_one_pass_or_with_a_model(options):
     assert_same_constants(first, last, errors=4)
 
 
-@pytest.mark.parametrize("options", [{}, {"keep_time": True}, {"flat": True}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"fit": "time,pedestal"}, {"flat": True}], ids=str)
 def test_a_derivative_that_is_learned_comes_back_too(options):
     jitter = np.random.default_rng(0).normal(0, 1.2, AMPLITUDES.shape)
     usual, wider = Run(AMPLITUDES, jitter, 64.0), Run(AMPLITUDES, jitter, 68.0)

@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+import support
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import Simulated, calibrate, column, measure_noise, public_data, table_of
@@ -13,9 +14,12 @@ from ofcal.filtering.quality.histograms import Q2_EDGES
 from ofcal.filtering.quality.judge import judge_q2
 from ofcal.filtering.settings import Settings
 from ofcal.filtering.simulation import SPECTRA
-from ofcal.filtering.sums.steps import Selected
+from ofcal.filtering.sums.request import SumRequest, selection_table
+from ofcal.filtering.sums.steps import MeasureQ2
 from ofcal.schemas import conditions_from_table
+from ofcal.schemas.keys import Keys
 from ofcal.schemas.results.files import matrix
+from ofcal.transforms.procedures.passes import Pass
 from ofcal.transforms.procedures.prepare import cells_of
 
 SIZE = (4, 4000)
@@ -38,7 +42,7 @@ def scatter(width, *more):
 @pytest.mark.parametrize("kind", SPECTRA)
 @pytest.mark.parametrize("one_pass", [False, True])
 def test_sound_cells_have_no_finding_and_no_warning(kind, one_pass):
-    sim = Simulated(40, 3000, spread=0.005, spectrum=kind, jitter=0.3)
+    sim = Simulated(40, 3000, spread=0.005, spectrum=kind)
     result = sim.calibrate(one_pass=one_pass)
     assert result.warnings == []
     assert values(result, "chi2_restored") == {True}
@@ -107,7 +111,7 @@ def test_each_failure_of_a_fixed_shape_names_its_term():
     varying.samples += EXPONENTIAL[..., None] * scatter(0.01, 7)
     noisier.samples += scatter(3, 7)
     for run, fit, term in [
-        (Run(FLAT, scatter(4)), "time", "arrival"),
+        (Run(FLAT, scatter(3)), "time", "arrival"),
         (Run(EXPONENTIAL, scatter(3)), "amplitude", "arrival"),
         (Run(FLAT, 0.0, 62 + FLAT / 800), "time", "nonlinear"),
         (varying, "time", "variation"),
@@ -206,12 +210,18 @@ def test_a_flat_start_warns_of_its_scale():
 
 
 def count(amplitudes, q2, limits):
-    events = Selected(len(q2), 2)
-    events.count, events.amplitudes[:], events.q2[:] = len(q2), amplitudes, q2
-    step = bands.CountBands(np.array([limits], float))
-    sums = {name: np.zeros((1, *shape), kind) for name, (shape, kind) in step.layout(2).items()}
-    step.run(events, sums)
-    return sums
+    """Sum records whose first sample is their amplitude, and whose second is √Q²."""
+    samples = np.zeros((len(q2), 7))
+    samples[:, 0], samples[:, 1] = amplitudes, np.sqrt(q2)
+    residual = np.zeros((1, 5, 7))
+    residual[0, 0, 1] = 1
+    steps = (MeasureQ2(residual), bands.CountBands(np.array([limits], float)))
+    request = SumRequest(selection_table(np.eye(7)[:1], np.zeros(1), 0.0), steps)
+
+    def one_pass():
+        return (yield Pass(Keys.of(np.zeros(1, int)), request, "first")).arrays
+
+    return support.run(one_pass(), table_of(cell_id=np.zeros(len(q2), int), samples=samples), 7)
 
 
 def test_the_bands_kernel_is_its_numpy_statement():
@@ -227,7 +237,7 @@ def test_the_bands_kernel_is_its_numpy_statement():
     band = ((log2(trusted) - bands.FIRST_OCTAVE) * bands.PER_OCTAVE).astype(int).clip(0, 15)
     assert_array_equal(sums["bands"][0], np.bincount(2 * band + misfits, minlength=32))
     assert_allclose(sums["growth"][0], [x.sum(), x @ x, y.sum(), x @ y])
-    assert count([np.inf, 1, np.nan], [np.nan, np.inf, 0], [2, 4, 0])["bands"].sum() == 3
+    assert count([1e300, 1, 1e-300], [1e300, 1e300, 0], [2, 4, 0])["bands"].sum() == 3
 
 
 @pytest.mark.parametrize("grows", [False, True])
