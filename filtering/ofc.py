@@ -118,7 +118,7 @@ class Filter:
         return Filter(self.fit, *(part[cells] for part in parts))
 
     def amplitude(self, samples: ArrayLike) -> np.ndarray:
-        """Return Ã = a·s. Compiled: `kernels.select`."""
+        """Return Ã = a·s. Compiled: `tiles.select`."""
         return np.vecdot(self.a, samples)
 
     def time(self, samples: ArrayLike) -> np.ndarray:

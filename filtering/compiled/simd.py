@@ -91,19 +91,6 @@ def _total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def _extremes(_: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, both = ir.FunctionType(_DOUBLE, [arguments[0].type]), []
-        for name in ("fmin", "fmax"):
-            name = f"llvm.vector.reduce.{name}.v{vector.count}f64"
-            reduce = cgutils.get_or_insert_function(builder.module, kind, name)
-            both.append(builder.call(reduce, arguments, fastmath=("nnan", "nsz")))
-        return context.make_tuple(builder, signature.return_type, both)
-
-    return types.UniTuple(types.float64, 2)(vector), build
-
-
-@intrinsic
 def _constant(_: Any, number: Any, size: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _spread(builder, arguments[0], len(size))
@@ -197,5 +184,3 @@ minimum: Any = _minimum
 sqrt: Any = _function("sqrt")
 floor: Any = _function("floor")
 bits: Any = _bits
-#: The lowest and the highest lane of a vector without NaN.
-extremes: Any = _extremes

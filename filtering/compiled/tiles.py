@@ -1,12 +1,12 @@
-"""Sorting selected events by cell, into the *tiles* that the kernels of `tile_sums` work on.
+"""Selecting events into the *tiles* that the kernels of `tile_sums` work on.
 
 A tile holds `WIDTH` events of one cell side by side, so one vector instruction serves them all, and
 a cell's constants are read and its sums written once for all its events. For records of N samples::
 
     samples[tile·N + j]      sample j of the tile's events
     amplitudes[tile], q2[tile]
-    kept[tile]               1 for an event; 0 for one that was cut, and for a free place
-    cells[c]                 the slot, the row, the count of events and the first tile of cell c
+    kept[tile]               1 for an event; 0 for one that is not selected or was cut, or none
+    cells[c]                 the slot, the row, the places in use and the first tile of cell c
 
 Where `kept` is 0 the samples are 0 and the amplitude 1, so that no sum meets a NaN there.
 """
@@ -16,8 +16,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import compiled, prefetch
-from .kernels import Length
-from .simd import constant, load, store
+from .kernels import (
+    BY_PEAK,
+    BY_RANGE,
+    CONSTANT,
+    EVENTS,
+    HIGH_RAIL,
+    LOW_RAIL,
+    NEGATIVE,
+    OFC,
+    PEDESTAL,
+    SATURATED,
+    SELECTED,
+    THRESHOLD,
+)
+from .kernels import ROW as REQUEST_ROW
+from .simd import constant, load, minimum, store, total, where
 
 WIDTH = 16
 #: Makes `load` and `constant` give a vector of a whole tile.
@@ -51,81 +65,138 @@ def fetch(table: np.ndarray, cells: np.ndarray, c: int, column: int) -> None:
 
 
 @compiled
-def count_by_cell(
-    count: int, slots: np.ndarray, rows: np.ndarray, seen: np.ndarray, cells: np.ndarray
-) -> int:
-    """Fill `cells`, and return how many there are. `seen`, by slot, goes from 0 to 1 + c."""
+def sort_by_cell(slots: np.ndarray, seen: np.ndarray, cells: np.ndarray, order: np.ndarray) -> int:
+    """List the cells of some events, and put the events' indices in `order`, cell after cell.
+
+    Return how many cells there are. `seen` has a zero for every slot, before and after.
+    """
     found = 0
-    for i in range(count):
+    for i in range(len(slots)):
         slot = np.uint64(slots[i])
-        if not seen[slot]:
-            cells[found, SLOT], cells[found, ROW], cells[found, COUNT] = slot, rows[i], 0
-            found += 1
-            seen[slot] = found
-        cells[np.uint64(seen[slot] - 1), COUNT] += 1
-    cells[0, FIRST] = 0
+        cells[found, SLOT] = slot
+        found += seen[slot] == 0
+        seen[slot] += 1
+    start = 0
     for c in range(found):
-        cells[c + 1, FIRST] = cells[c, FIRST] + (cells[c, COUNT] + WIDTH - 1) // WIDTH
+        cells[c, COUNT] = seen[cells[c, SLOT]]
+        seen[cells[c, SLOT]] = start
+        start += cells[c, COUNT]
+    for i in range(len(slots)):
+        slot = np.uint64(slots[i])
+        order[np.uint64(seen[slot])] = i
+        seen[slot] += 1
+    for c in range(found):
+        seen[cells[c, SLOT]] = 0
     return found
 
 
 @compiled
-def find_places(
-    count: int,
-    slots: np.ndarray,
-    seen: np.ndarray,
-    cells: np.ndarray,
-    events: np.ndarray,
-) -> None:
-    """Write each event's index into its place (tile·WIDTH + lane) of `events`, and clear `seen`."""
+def select(
+    records: np.ndarray,
+    order: np.ndarray,
+    cell_counts: np.ndarray,
+    selection: np.ndarray,
+    sign: float,
+    measure: int,
+    counting: bool,
+    tiles: Tiles,
+    chosen: np.ndarray,
+) -> int:
+    """Count the raw records, and put those above threshold into tiles. Return the cells with any.
+
+    The readable form of the amplitude is `Filter.amplitude`. `order` and `tiles.cells` come from
+    `sort_by_cell`. `chosen`, unless it is empty, marks the selected records.
+    """
+    cells, n, flat = tiles.cells, records.shape[1], records.reshape(-1)
+    zero, one, lanes = constant(0.0, TILE), constant(1.0, TILE), np.arange(WIDTH).reshape(1, -1)
+    raw, starts = np.empty((n, WIDTH), records.dtype), np.empty(WIDTH, np.uint64)
+    found = tile = done = 0
     for c in range(len(cells) - CELLS_AHEAD):
-        seen[cells[c, SLOT]] = cells[c, FIRST] * WIDTH
-    for i in range(count):
-        slot = np.uint64(slots[i])
-        events[np.uint64(seen[slot])] = i
-        seen[slot] += 1
-    for c in range(len(cells) - CELLS_AHEAD):
-        seen[cells[c, SLOT]] = 0
+        if c + 2 * CELLS_AHEAD < len(cells):
+            prefetch(cell_counts, cells[c + 2 * CELLS_AHEAD, SLOT], 1)
+        if c + 2 * CELLS_AHEAD <= len(cells):
+            ahead = cell_counts[cells[c + CELLS_AHEAD - 1, SLOT], REQUEST_ROW]
+            prefetch(selection, ahead, OFC + n)
+        slot, count, first = cells[c, SLOT], cells[c, COUNT], tile
+        row, begin, done = cell_counts[slot, REQUEST_ROW], done, done + count
+        cell_counts[slot, EVENTS] += count * counting
+        if row < 0:
+            continue
+        own = selection[np.uint64(row)]
+        pedestal, threshold = own[PEDESTAL], own[THRESHOLD]
+        selected = saturated = unchanging = negative = zero
+        for at in range(begin, done, WIDTH):
+            for lane in range(WIDTH):
+                starts[lane] = order[np.uint64(at + lane)] * n
+            for j in range(np.uint64(n)):
+                for lane in range(WIDTH):
+                    raw[j, lane] = flat[starts[lane] + j]
+            low = minus_high = constant(np.inf, TILE)
+            amplitude = zero
+            for j in range(n):
+                value = load(raw, j, 0, TILE)
+                low, minus_high = minimum(value, low), minimum(zero - value, minus_high)
+                amplitude = amplitude + own[np.uint64(OFC + j)] * (value - pedestal)
+            high, amplitude = zero - minus_high, sign * amplitude
+            if measure == BY_PEAK:
+                amplitude = sign * ((high if sign > 0 else low) - pedestal)
+            elif measure == BY_RANGE:
+                amplitude = high - low
+            present = load(lanes, 0, 0, TILE) <= done - at - 1.0
+            at_rail = where(low <= own[LOW_RAIL], one, own[HIGH_RAIL] <= high)
+            usable = where(at_rail, zero, present)
+            kept = where(amplitude <= threshold, zero, usable * (threshold <= amplitude))
+            selected, saturated = selected + kept, saturated + present - usable
+            unchanging = unchanging + present * (high <= low)
+            negative = negative + where(-threshold <= amplitude, zero, usable - kept)
+            if not total(kept):
+                continue
+            for j in range(n):
+                pulse = sign * (load(raw, j, 0, TILE) - pedestal)
+                store(tiles.samples, tile * n + j, 0, where(kept, pulse, zero))
+            store(tiles.amplitudes, tile, 0, where(kept, amplitude, one))
+            store(tiles.kept, tile, 0, kept)
+            for lane in range(min(WIDTH, done - at) if len(chosen) else 0):
+                chosen[order[at + lane]] = tiles.kept[tile, lane] > 0
+            tile, count = tile + 1, (tile - first) * WIDTH + min(WIDTH, done - at)
+        if counting:
+            cell_counts[slot, SELECTED] += np.int64(total(selected))
+            cell_counts[slot, SATURATED] += np.int64(total(saturated))
+            cell_counts[slot, CONSTANT] += np.int64(total(unchanging))
+            cell_counts[slot, NEGATIVE] += np.int64(total(negative))
+        if tile > first:
+            cells[found, SLOT], cells[found, ROW] = slot, row
+            cells[found, COUNT], cells[found, FIRST] = count, first
+            found += 1
+    cells[found, FIRST] = tile
+    return found
 
 
 @compiled
-def fill(
-    size: Length,
-    events: np.ndarray,
+def copy_events(
+    tiles: Tiles,
+    into_tiles: bool,
+    slots: np.ndarray,
+    rows: np.ndarray,
     pulses: np.ndarray,
     amplitudes: np.ndarray,
     q2: np.ndarray,
-    tiles: Tiles,
-) -> None:
-    """Copy the events into their places. `q2` is empty if none has been measured."""
-    n, width = np.uint64(len(size)), np.uint64(WIDTH)
-    source, samples, lanes = pulses.reshape(-1), tiles.samples.reshape(-1), np.arange(WIDTH)
-    own_amplitudes, own_q2 = tiles.amplitudes.reshape(-1), tiles.q2.reshape(-1)
-    for c in range(len(tiles.cells) - CELLS_AHEAD):
-        first, stop = tiles_of(tiles.cells, c)
-        for j in range(len(size)):
-            store(tiles.samples, (stop - 1) * len(size) + j, 0, constant(0.0, TILE))
-        store(tiles.amplitudes, stop - 1, 0, constant(1.0, TILE))
-        store(tiles.q2, stop - 1, 0, constant(0.0, TILE))
-        for tile in range(first, stop):
-            used = min(tiles.cells[c, COUNT] - (tile - first) * WIDTH, WIDTH)
-            store(tiles.kept, tile, 0, load(lanes.reshape(1, -1), 0, 0, TILE) <= used - 1.0)
-            for lane in range(np.uint64(used)):
-                place = np.uint64(tile) * width + lane
-                i = np.uint64(events[place])
-                prefetch(pulses, np.int64(events[place + 2 * width]), 1)
-                own_amplitudes[place] = amplitudes[i]
-                if len(q2):
-                    own_q2[place] = q2[i]
+) -> int:
+    """Copy the kept events out of the tiles, one after another, or back in. Return how many."""
+    cells, n, i = tiles.cells, pulses.shape[1], 0
+    for c in range(len(cells) - CELLS_AHEAD):
+        for place in range(cells[c, COUNT]):
+            tile, lane = cells[c, FIRST] + place // WIDTH, place % WIDTH
+            if into_tiles:
+                tiles.amplitudes[tile, lane], tiles.q2[tile, lane] = amplitudes[i], q2[i]
+                tiles.kept[tile, lane] = 1
                 for j in range(n):
-                    samples[(np.uint64(tile) * n + j) * width + lane] = source[i * n + j]
-
-
-@compiled
-def read_back(events: np.ndarray, tiles: Tiles, q2: np.ndarray, kept: np.ndarray) -> None:
-    """Give each event its Q², and whether it is kept, from its place in the tiles."""
-    own_q2, own_kept = tiles.q2.reshape(-1), tiles.kept.reshape(-1)
-    for c in range(len(tiles.cells) - CELLS_AHEAD):
-        start = tiles.cells[c, FIRST] * WIDTH
-        for place in range(start, start + tiles.cells[c, COUNT]):
-            q2[events[place]], kept[events[place]] = own_q2[place], own_kept[place] > 0
+                    tiles.samples[tile * n + j, lane] = pulses[i, j]
+                i += 1
+            elif tiles.kept[tile, lane]:
+                slots[i], rows[i] = cells[c, SLOT], cells[c, ROW]
+                amplitudes[i], q2[i] = tiles.amplitudes[tile, lane], tiles.q2[tile, lane]
+                for j in range(n):
+                    pulses[i, j] = tiles.samples[tile * n + j, lane]
+                i += 1
+    return i

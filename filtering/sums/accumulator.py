@@ -8,7 +8,6 @@ import numpy as np
 
 from ..compiled import cell_index, kernels
 from ..compiled.jit import frozen, length
-from .request import SumRequest
 from .selected import Selected
 from .sum_table import SumTable
 
@@ -32,6 +31,7 @@ class Accumulator:
     def __init__(self, table: SumTable) -> None:
         self.keep: Keep | None = None
         self._table, self._request = table, table.request
+        self._requests = [r for r in (table.request, table.request.beside) if r is not None]
         n = self._request.n_samples
         self._size = length(n)
         # Large, since threads may wait for the GIL after each kernel. Not a power of two, or all
@@ -40,6 +40,7 @@ class Accumulator:
         self._filled = np.zeros(len(table.bucket_locks), int)
         self._buckets: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._selected, self._no_gain_phase = Selected(chunk, n), np.zeros(chunk, np.int64)
+        self._slots = np.zeros(chunk + kernels.AHEAD, np.int64)
 
     @property
     def full_size(self) -> int:
@@ -85,8 +86,7 @@ class Accumulator:
         self._buckets = None
 
     def _count_faulty(self, cell: np.ndarray, gain_phase: np.ndarray | None) -> None:
-        self._selected.clear()
-        slots = self._selected.slots
+        slots = self._slots
         for start in range(0, len(cell), self._chunk):
             part = slice(start, start + self._chunk)
             second = self._no_gain_phase if gain_phase is None else gain_phase[part]
@@ -106,36 +106,21 @@ class Accumulator:
         return held
 
     def _sum_bucket(self, number: int) -> None:
-        size, table, e = self._filled[number], self._table, self._selected
+        size, table, events = self._filled[number], self._table, self._selected
         cell, gain_phase, samples = (part[number, :size] for part in self._buckets or ())
         self._filled[number] = 0
-        e.clear()
-        table.find_slots(cell, gain_phase if len(gain_phase) else self._no_gain_phase, e.slots)
+        table.find_slots(cell, gain_phase if len(gain_phase) else self._no_gain_phase, self._slots)
+        chosen = np.zeros(size, bool) if self.keep else None
         with table.bucket_locks[number]:
-            if self._request.beside is not None:
-                self._sum_beside(self._request.beside, samples)
-            self._select(self._request, samples, table.cell_counts)
-            if e.count and self.keep:
-                rows = e.scratch[: e.count]
-                second = gain_phase[rows] if len(gain_phase) else None
-                self.keep(cell[rows], second, samples.take(rows, axis=0))
-            for step in self._request.steps if e.count else ():
-                step.run(e, table.arrays)
-
-    def _sum_beside(self, request: SumRequest, samples: np.ndarray) -> None:
-        """Run a request with another selection. It counts into a copy, which is thrown away."""
-        e, size = self._selected, len(samples)
-        slots = e.slots[:size].copy()
-        e.slots[:size] = np.arange(size)
-        self._select(request, samples, self._table.cell_counts.take(slots, axis=0))
-        e.slots[: e.count] = slots[e.slots[: e.count]]
-        for step in request.steps if e.count else ():
-            step.run(e, self._table.arrays)
-        e.clear()
-        e.slots[:size] = slots
-
-    def _select(self, request: SumRequest, samples: np.ndarray, cell_counts: np.ndarray) -> None:
-        e, how = self._selected, (float(request.sign), int(request.measure))
-        kept = (e.slots, e.rows, e.scratch, e.pulses, e.amplitudes)
-        selection = frozen(request.selection)
-        e.count = kernels.select(self._size, samples, cell_counts, selection, *how, *kept)
+            for request in self._requests:
+                how, main = (
+                    (request.selection, request.sign, request.measure),
+                    request is self._request,
+                )
+                given = (samples, self._slots[:size], table.cell_counts, how)
+                if events.select(*given, counting=main, chosen=chosen if main else None):
+                    for step in request.steps:
+                        step.run(events, table.arrays)
+        if self.keep and chosen is not None and len(rows := np.flatnonzero(chosen)):
+            second = gain_phase[rows] if len(gain_phase) else None
+            self.keep(cell[rows], second, samples.take(rows, axis=0))

@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ..compiled import kernels, tiles
-from ..compiled.jit import length
-from ..compiled.tiles import CELLS_AHEAD, FIRST, WIDTH, Tiles
+from ..compiled.jit import frozen, length
+from ..compiled.tiles import CELLS_AHEAD, COUNT, FIRST, ROW, SLOT, WIDTH, Tiles
 
 
 class Selected:
     """Up to `room` selected events, of which the first `count` are in use.
 
-    A step reads and changes them either one by one, through the attributes, or sorted by cell,
-    through `tiles`. Each form is brought up to date when it is asked for after the other.
+    Those of a cell are neighbours. A step reads and changes them either one by one, through the
+    attributes, or many at a time, through `tiles`.
+    Each form is brought up to date when it is asked for after the other.
 
     Attributes
     ----------
@@ -25,15 +26,40 @@ class Selected:
 
     def __init__(self, room: int, n_samples: int) -> None:
         self.size, self.n_samples = length(n_samples), n_samples
-        self._slots, self._rows, self.scratch = np.zeros((3, room + kernels.AHEAD), np.int64)
+        self._slots, self._rows = np.zeros((2, room + kernels.AHEAD), np.int64)
         self._pulses = np.zeros((room, n_samples))
         self._amplitudes, self._q2 = np.zeros((2, room))
-        self._cells = np.zeros((room + CELLS_AHEAD, 4), np.int64)
-        self._seen, self._events, self._space = np.zeros(0, np.int32), np.zeros(0, np.int32), None
-        self.clear()
+        self._cells = np.zeros((room + CELLS_AHEAD + 1, 4), np.int64)
+        self._seen, self._order = np.zeros(0, np.int32), np.zeros(room + WIDTH, np.int32)
+        self._space: tuple[np.ndarray, ...] = ()
+        self._tiles: Tiles | None = None
+        self._count = 0
 
-    def clear(self) -> None:
-        self._count, self._tiles, self._has_q2 = 0, None, False
+    def select(
+        self,
+        records: np.ndarray,
+        slots: np.ndarray,
+        cell_counts: np.ndarray,
+        how: tuple[np.ndarray, float, int],
+        *,
+        counting: bool = True,
+        chosen: np.ndarray | None = None,
+    ) -> bool:
+        """Replace the events by the raw records that pass a selection. Return whether any do.
+
+        `how` is the `selection`, `sign` and `measure` of a request; `tiles.select` has the rest.
+        """
+        if len(self._seen) < len(cell_counts):
+            self._seen = np.zeros(len(cell_counts), np.int32)
+        found = tiles.sort_by_cell(slots, self._seen, self._cells, self._order)
+        self._order[len(slots) : len(slots) + WIDTH] = 0
+        room = self._room(found, len(slots) // WIDTH + found)
+        selection, sign, measure = how
+        given = (cell_counts, frozen(selection), float(sign), int(measure), counting, room)
+        marks = np.zeros(0, bool) if chosen is None else chosen
+        found = tiles.select(records, self._order, *given, marks)
+        self._tiles = self._room(found, 0)
+        return found > 0
 
     @property
     def count(self) -> int:
@@ -61,42 +87,39 @@ class Selected:
 
     @property
     def q2(self) -> np.ndarray:
-        self._has_q2 = True
         return self._one_by_one()._q2
 
     @property
     def tiles(self) -> Tiles:
-        """The events sorted by cell. Of these, a step may change Q² and drop events."""
+        """The events in tiles. Of these, a step may change Q² and drop events."""
         if self._tiles is None:
-            count, slots = self._count, self._slots
-            if len(self._seen) <= (last := slots[:count].max(initial=0)):
-                self._seen = np.zeros(2 * last + 1, np.int32)
-            cells = tiles.count_by_cell(count, slots, self._rows, self._seen, self._cells)
-            self._tiles = Tiles(self._cells[: cells + CELLS_AHEAD], *self._room_for(cells))
-            tiles.find_places(count, slots, self._seen, self._tiles.cells, self._events)
-            given = (self._pulses, self._amplitudes, self._q2[: count * self._has_q2])
-            tiles.fill(self.size, self._events, *given, self._tiles)
+            starts = np.flatnonzero(np.diff(self._slots[: self._count], prepend=-1))
+            found, counts = len(starts), np.diff(starts, append=self._count)
+            cells, firsts = self._cells[:found], np.append(0, np.cumsum(-(-counts // WIDTH)))
+            cells[:, SLOT], cells[:, ROW] = self._slots[starts], self._rows[starts]
+            cells[:, COUNT], self._cells[: found + 1, FIRST] = counts, firsts
+            self._tiles = room = self._room(found, firsts[-1])
+            last = firsts[1:] - 1
+            room.samples.reshape(-1, self.n_samples, WIDTH)[last] = room.kept[last] = 0
+            room.amplitudes[last] = 1
+            self._copy(room, into_tiles=True)
         return self._tiles
 
-    def _room_for(self, cells: int) -> tuple[np.ndarray, ...]:
-        needed = int(self._cells[cells, FIRST]) + 2
-        if self._space is None or len(self._events) < needed * WIDTH:
+    def _room(self, cells: int, needed: int) -> Tiles:
+        if not self._space or len(self._space[-1]) < needed:
             needed += needed // 4
             rows = (needed * self.n_samples, needed, needed, needed)
             self._space = tuple(aligned_zeros((count, WIDTH), np.dtype(float)) for count in rows)
-            self._events = np.zeros(needed * WIDTH, np.int32)
-        return self._space
+        return Tiles(self._cells[: cells + CELLS_AHEAD], *self._space)
 
     def _one_by_one(self) -> Selected:
         if self._tiles is not None:
-            kept = np.empty(self._count, bool)
-            tiles.read_back(self._events, self._tiles, self._q2, kept)
-            self._tiles, self._has_q2 = None, True
-            if len(rows := np.flatnonzero(kept)) < self._count:
-                self._count = len(rows)
-                for array in (self._slots, self._rows, self._pulses, self._amplitudes, self._q2):
-                    array[: len(rows)] = array.take(rows, axis=0)
+            self._count, self._tiles = self._copy(self._tiles, into_tiles=False), None
         return self
+
+    def _copy(self, room: Tiles, *, into_tiles: bool) -> int:
+        events = (self._slots, self._rows, self._pulses, self._amplitudes, self._q2)
+        return tiles.copy_events(room, into_tiles, *events)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

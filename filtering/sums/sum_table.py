@@ -27,7 +27,7 @@ class SumTable:
     Attributes
     ----------
     cell_counts, arrays
-        The keys and counts that `kernels.select` keeps, and the other sums. Both are replaced when
+        The keys and counts that `tiles.select` keeps, and the other sums. Both are replaced when
         the table grows, so they must be looked up under a bucket's lock.
     """
 
