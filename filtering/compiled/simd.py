@@ -47,17 +47,37 @@ def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
 
 
+def _as_doubles(builder: Any, vector: Any, dtype: Any) -> Any:
+    if isinstance(dtype, types.Integer):
+        convert = builder.uitofp if dtype in types.unsigned_domain else builder.sitofp
+    else:
+        convert = builder.fpext
+    return convert(vector, ir.VectorType(_DOUBLE, vector.type.count))
+
+
 @intrinsic
 def _load(_: Any, table: Any, row: Any, start: Any, size: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = builder.load(_address(context, builder, table, arguments, len(size)), align=1)
-        if isinstance(table.dtype, types.Integer):
-            convert = builder.uitofp if table.dtype in types.unsigned_domain else builder.sitofp
-        else:
-            convert = builder.fpext
-        return convert(vector, ir.VectorType(_DOUBLE, len(size)))
+        return _as_doubles(builder, vector, table.dtype)
 
     return Lanes(len(size))(table, types.int64, types.int64, size), build
+
+
+@intrinsic
+def _pick(_: Any, values: Any, places: Any, start: Any, offset: Any, size: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, index = (
+            builder.gep(context.make_array(kind)(context, builder, array).data, [first])
+            for kind, array, first in ((values, *arguments[0:4:3]), (places, *arguments[1:3]))
+        )
+        vector = ir.Constant(ir.VectorType(context.get_data_type(values.dtype), len(size)), None)
+        for lane in map(_WORD, range(len(size))):
+            value = builder.load(builder.gep(source, [builder.load(builder.gep(index, [lane]))]))
+            vector = builder.insert_element(vector, value, lane)
+        return _as_doubles(builder, vector, values.dtype)
+
+    return Lanes(len(size))(values, places, types.int64, types.int64, size), build
 
 
 @intrinsic
@@ -170,6 +190,8 @@ _define(operator.le, "<=")
 
 #: ``load(table, row, start, length(n))``: n items of a row, as doubles.
 load: Any = _load
+#: ``pick(values, places, start, offset, length(n))``: ``values[places[start:start + n] + offset]``.
+pick: Any = _pick
 #: ``store(table, row, start, vector)`` and ``add_to(...)``, for a table of doubles.
 store: Any = _store
 add_to: Any = _add_to

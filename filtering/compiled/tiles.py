@@ -31,7 +31,7 @@ from .kernels import (
     THRESHOLD,
 )
 from .kernels import ROW as REQUEST_ROW
-from .simd import constant, load, minimum, store, total, where
+from .simd import constant, load, minimum, pick, store, total, where
 
 WIDTH = 16
 #: Makes `load` and `constant` give a vector of a whole tile.
@@ -65,8 +65,10 @@ def fetch(table: np.ndarray, cells: np.ndarray, c: int, column: int) -> None:
 
 
 @compiled
-def sort_by_cell(slots: np.ndarray, seen: np.ndarray, cells: np.ndarray, order: np.ndarray) -> int:
-    """List the cells of some events, and put the events' indices in `order`, cell after cell.
+def sort_by_cell(
+    n: int, slots: np.ndarray, seen: np.ndarray, cells: np.ndarray, starts: np.ndarray
+) -> int:
+    """List the cells of some records, and where each record of n samples starts, cell after cell.
 
     Return how many cells there are. `seen` has a zero for every slot, before and after.
     """
@@ -83,7 +85,7 @@ def sort_by_cell(slots: np.ndarray, seen: np.ndarray, cells: np.ndarray, order: 
         start += cells[c, COUNT]
     for i in range(len(slots)):
         slot = np.uint64(slots[i])
-        order[np.uint64(seen[slot])] = i
+        starts[np.uint64(seen[slot])] = i * n
         seen[slot] += 1
     for c in range(found):
         seen[cells[c, SLOT]] = 0
@@ -93,7 +95,7 @@ def sort_by_cell(slots: np.ndarray, seen: np.ndarray, cells: np.ndarray, order: 
 @compiled
 def select(
     records: np.ndarray,
-    order: np.ndarray,
+    starts: np.ndarray,
     cell_counts: np.ndarray,
     selection: np.ndarray,
     sign: float,
@@ -104,12 +106,11 @@ def select(
 ) -> int:
     """Count the raw records, and put those above threshold into tiles. Return the cells with any.
 
-    The readable form of the amplitude is `Filter.amplitude`. `order` and `tiles.cells` come from
+    The readable form of the amplitude is `Filter.amplitude`. `starts` and `tiles.cells` come from
     `sort_by_cell`. `chosen`, unless it is empty, marks the selected records.
     """
     cells, n, flat = tiles.cells, records.shape[1], records.reshape(-1)
     zero, one, lanes = constant(0.0, TILE), constant(1.0, TILE), np.arange(WIDTH).reshape(1, -1)
-    raw, starts = np.empty((n, WIDTH), records.dtype), np.empty(WIDTH, np.uint64)
     found = tile = done = 0
     for c in range(len(cells) - CELLS_AHEAD):
         if c + 2 * CELLS_AHEAD < len(cells):
@@ -126,15 +127,11 @@ def select(
         pedestal, threshold = own[PEDESTAL], own[THRESHOLD]
         selected = saturated = unchanging = negative = zero
         for at in range(begin, done, WIDTH):
-            for lane in range(WIDTH):
-                starts[lane] = order[np.uint64(at + lane)] * n
-            for j in range(np.uint64(n)):
-                for lane in range(WIDTH):
-                    raw[j, lane] = flat[starts[lane] + j]
             low = minus_high = constant(np.inf, TILE)
             amplitude = zero
             for j in range(n):
-                value = load(raw, j, 0, TILE)
+                value = pick(flat, starts, at, j, TILE)
+                store(tiles.samples, tile * n + j, 0, sign * (value - pedestal))
                 low, minus_high = minimum(value, low), minimum(zero - value, minus_high)
                 amplitude = amplitude + own[np.uint64(OFC + j)] * (value - pedestal)
             high, amplitude = zero - minus_high, sign * amplitude
@@ -151,13 +148,12 @@ def select(
             negative = negative + where(-threshold <= amplitude, zero, usable - kept)
             if not total(kept):
                 continue
-            for j in range(n):
-                pulse = sign * (load(raw, j, 0, TILE) - pedestal)
-                store(tiles.samples, tile * n + j, 0, where(kept, pulse, zero))
+            for j in range(tile * n, tile * n + n):
+                store(tiles.samples, j, 0, where(kept, load(tiles.samples, j, 0, TILE), zero))
             store(tiles.amplitudes, tile, 0, where(kept, amplitude, one))
             store(tiles.kept, tile, 0, kept)
             for lane in range(min(WIDTH, done - at) if len(chosen) else 0):
-                chosen[order[at + lane]] = tiles.kept[tile, lane] > 0
+                chosen[starts[at + lane] // n] = tiles.kept[tile, lane] > 0
             tile, count = tile + 1, (tile - first) * WIDTH + min(WIDTH, done - at)
         if counting:
             cell_counts[slot, SELECTED] += np.int64(total(selected))

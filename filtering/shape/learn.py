@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..ofc import Filter
 from ..pileup.learning import keep_supported
 from ..quality.conclusion import Drawn, conclude
 from ..quality.judge import with_constant_cells
+from ..quality.noise_run import shape_error
 from ..settings import Settings
 from ..status import Outcome, is_corrected, is_excluded
 from ..sums.cell_sums import Arrays, add_rows
@@ -137,7 +139,9 @@ def choose_shapes(
     """Decide which cells publish their own shape, their pool's, or their input. No verdicts yet."""
     shapes, warnings = solve_shapes(cells, start.estimator, sums, settings), []
     if not settings.flat:
-        warnings += keep_supported(cells, start.estimator.filter, shapes, settings.keep_time)
+        predicted, moments = start.estimator.filter, {"moments": sums["moments"]}
+        from_noise_run = partial(shape_error, cells, predicted, shapes.shape, moments, settings)
+        warnings += keep_supported(cells, predicted, shapes, settings.keep_time, from_noise_run)
     outcome = _decide(outcome, shapes, sums, settings)
     pool_shapes(cells, start.before, outcome, shapes, Moments.of(sums["moments"]).used, settings)
     final = shapes.filter(cells, is_corrected(outcome))

@@ -30,7 +30,7 @@ class Selected:
         self._pulses = np.zeros((room, n_samples))
         self._amplitudes, self._q2 = np.zeros((2, room))
         self._cells = np.zeros((room + CELLS_AHEAD + 1, 4), np.int64)
-        self._seen, self._order = np.zeros(0, np.int32), np.zeros(room + WIDTH, np.int32)
+        self._seen, self._starts = np.zeros(0, np.int32), np.zeros(room + WIDTH, np.int64)
         self._space: tuple[np.ndarray, ...] = ()
         self._tiles: Tiles | None = None
         self._count = 0
@@ -51,13 +51,13 @@ class Selected:
         """
         if len(self._seen) < len(cell_counts):
             self._seen = np.zeros(len(cell_counts), np.int32)
-        found = tiles.sort_by_cell(slots, self._seen, self._cells, self._order)
-        self._order[len(slots) : len(slots) + WIDTH] = 0
-        room = self._room(found, len(slots) // WIDTH + found)
+        found = tiles.sort_by_cell(self.n_samples, slots, self._seen, self._cells, self._starts)
+        self._starts[len(slots) : len(slots) + WIDTH] = 0
+        room = self._room(found, len(slots) // WIDTH + found + 1)
         selection, sign, measure = how
         given = (cell_counts, frozen(selection), float(sign), int(measure), counting, room)
         marks = np.zeros(0, bool) if chosen is None else chosen
-        found = tiles.select(records, self._order, *given, marks)
+        found = tiles.select(records, self._starts, *given, marks)
         self._tiles = self._room(found, 0)
         return found > 0
 
