@@ -1,0 +1,94 @@
+"""The first look at a cell's records, before its pulse or its noise is known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr
+
+from .spectrum import MAD_TO_SIGMA
+
+#: An edge this many times its noise is a pulse's. It is high, as that noise is only a guess.
+CLEAR = 8.0
+#: The chance that noise alone passes for a pulse in the mean record.
+FALSE_ALARM = 1e-5
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """The records (k,) that show a pulse, and roughly how late (k,) each pulse is, in samples."""
+
+    rows: np.ndarray
+    shifts: np.ndarray
+
+
+def adc_step(records: np.ndarray) -> float:
+    """Return the smallest difference between two of the values, or 1 if they are all equal."""
+    values = np.unique(records[:: 1 + records.size // 50_000])
+    return float(np.diff(values).min()) if len(values) > 1 else 1.0
+
+
+def find_pulses(records: np.ndarray, step: float, *, align: bool) -> Sighting | None:
+    """Return the records (n, L) that stand out from noise, or None if none nor their mean does."""
+    count, length = records.shape
+    clear, chance = [], 1.0
+    for width, edges in _edges(records):
+        if count > 2:
+            error = np.hypot(edges.std(axis=0, ddof=1), step / 4 / width) / np.sqrt(count)
+            largest = (abs(edges.mean(axis=0)) / error).max()
+            chance = min(chance, 4 * length * stdtr(count - 1, -largest))
+        noise = max(_quietest(edges, width), step / np.sqrt(6 * width))
+        if count * length >= 64 * width:
+            clear.append((width, np.flatnonzero(abs(edges).max(axis=1) > CLEAR * noise)))
+    most = max((len(rows) for _, rows in clear), default=0)
+    # A stray glitch or two among many records is no signal.
+    if most >= min(3, 1 + count // 50) and (most > count / 50 or chance > FALSE_ALARM):
+        # The finest scale that sees nearly all of them times them best.
+        width, rows = next(seen for seen in clear if len(seen[1]) >= 0.9 * most)
+        times = _edge_times(records[rows], width) if align else np.zeros(len(rows), int)
+        return Sighting(rows, times - int(np.median(times)))
+    if chance > FALSE_ALARM:
+        return None
+    return Sighting(np.arange(count), np.zeros(count, int))
+
+
+def _edges(records: np.ndarray, width: int = 1) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield, for widths that double, the mean of that many samples less that of those before."""
+    means, size = records, 1
+    while size == 1 or 4 * size <= records.shape[1]:
+        if size >= width:
+            yield size, means[:, size:] - means[:, :-size]
+        means, size = (means[:, size:] + means[:, :-size]) / 2, 2 * size
+
+
+def _quietest(edges: np.ndarray, width: int) -> float:
+    """Return the noise of the edges in the quietest part of the record."""
+    apart = edges[:, :: max(width, edges.size // 40_000)]
+    parts = int(np.clip(apart.size // 200, 1, min(8, apart.shape[1])))
+    return MAD_TO_SIGMA * min(float(np.median(abs(p))) for p in np.array_split(apart, parts, 1))
+
+
+def _edge_times(records: np.ndarray, width: int) -> np.ndarray:
+    """Return when each record first nears its steepest, in the direction that most begin with."""
+    _, edges = next(_edges(records, width))
+    first = (abs(edges) >= 0.6 * abs(edges).max(axis=1, keepdims=True)).argmax(axis=1)
+    edges *= 1 if np.median(edges[np.arange(len(edges)), first]) > 0 else -1
+    return (edges >= 0.7 * edges.max(axis=1, keepdims=True)).argmax(axis=1)
+
+
+def find_rail(records: np.ndarray, polarity: int, sigma: float, step: float) -> float | None:
+    """Return the value at which the pulses are clipped, or None if none is seen to be.
+
+    Samples thin out towards the top of the highest pulse, but heap up at a rail.
+    """
+    heights = polarity * records
+    top = heights.max()
+    at_top = np.count_nonzero(heights == top)
+    below = np.count_nonzero(heights >= top - max(3.5 * step, 2 * sigma)) - at_top
+    # The ends of an ADC's range need less evidence: 2^k − 1 above, and 0 or −2^k below.
+    codes = top + 1 if polarity > 0 else top
+    is_end = top == 0 or (codes >= 128 and np.log2(codes) % 1 == 0)
+    is_rail = at_top > max(1, below / 3) if is_end else at_top > max(3, 2 * below)
+    return float(polarity * top) + 0.0 if is_rail else None

@@ -1,0 +1,186 @@
+"""Stationary noise from stretches of samples without a pulse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+#: Stretches shorter than this have too few frequencies for a spectrum.
+SHORTEST_SPECTRUM = 16
+#: The most terms of the autoregressive model, and the most samples that it is fitted to.
+MOST_TERMS, MOST_SAMPLES = 64, 1 << 18
+#: σ over the median absolute deviation, for a Gaussian.
+MAD_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise whose covariance depends only on the distance between two samples.
+
+    Attributes
+    ----------
+    lags
+        (L,): the covariance of samples 0, 1, 2, ... apart, without `wander`.
+    wander
+        The variance of a level that is constant within a record.
+    """
+
+    pedestal: float
+    lags: np.ndarray
+    wander: float = 0.0
+
+    @property
+    def sigma(self) -> float:
+        """The RMS of one sample about the level of its record."""
+        return float(np.sqrt(self.lags[0]))
+
+    @cached_property
+    def sum_variance(self) -> np.ndarray:
+        """(L + 1,): the variance of a sum of 0, 1, 2, ... neighbouring samples, without `wander`."""
+        return np.concatenate([[0.0], np.cumsum(2 * np.cumsum(self.lags) - self.lags[0])])
+
+    def covariance(self, edges: np.ndarray) -> np.ndarray:
+        """Return the covariance (N, N) of the means of the samples between N + 1 edges."""
+        between = self.sum_variance[abs(edges[:, None] - edges)]
+        widths = np.diff(edges)
+        sums = -np.diff(np.diff(between, axis=0), axis=1) / 2
+        return (sums + sums.T) / 2 / np.outer(widths, widths) + self.wander
+
+    def density(self) -> np.ndarray:
+        """Return the power at L frequencies, from 0 to half the sampling rate; σ² if white."""
+        taper = np.cos(np.linspace(0, np.pi / 2, len(self.lags))) ** 2
+        return fft.dct(self.lags * taper, type=1)
+
+
+def spread(values: np.ndarray) -> float:
+    """Return a standard deviation that outliers do not move."""
+    return MAD_TO_SIGMA * float(np.median(abs(values - np.median(values))))
+
+
+def undisturbed(stretches: np.ndarray, step: float) -> np.ndarray:
+    """Return which stretches (k, q) hold noise alone, and no dark count, tail or glitch.
+
+    `step` is the ADC's, below which a difference means nothing.
+    """
+    count, length = stretches.shape
+    keep = np.ones(count, bool)
+    if count < 5:
+        return keep
+    if length < SHORTEST_SPECTRUM:  # Too short for a variance of its own.
+        distance = abs(stretches - np.median(stretches)).max(axis=1)
+        return distance <= 5 * max(spread(stretches), step)
+    centred = stretches - stretches.mean(axis=1, keepdims=True)
+    sizes = (centred.std(axis=1), abs(centred).max(axis=1), np.diff(centred).std(axis=1))
+    for size in (np.log(np.hypot(size, step / 2)) for size in sizes):
+        # Disturbances only ever add, so the lower side shows how far noise alone scatters.
+        for _ in range(3):
+            lower, middle = np.quantile(size[keep], [0.16, 0.5])
+            keep &= size <= middle + 4 * max(middle - lower, 1 / np.sqrt(2 * length))
+    return keep
+
+
+def stationary_noise(stretches: np.ndarray, length: int, step: float) -> Noise:
+    """Return the noise in records of `length` samples, from stretches (k, q) of it.
+
+    An autoregressive model takes the lines and steep slopes, which would leak in a plain
+    spectrum. The cosine transform of what it leaves takes the rest; it is blind to each
+    stretch's own level, which becomes `Noise.wander`.
+    """
+    levels, size = stretches.mean(axis=1), stretches.shape[1]
+    if size < SHORTEST_SPECTRUM or not np.ptp(stretches, axis=1).any():
+        return _from_few_samples(stretches - levels.mean(), float(levels.mean()), length, step)
+    centred = stretches - levels[:, None]
+    points = 1 << max(12, int(np.ceil(np.log2(16 * length))))
+    reflections, _ = _burg(centred[: max(1, MOST_SAMPLES // size)], min(MOST_TERMS, size // 4))
+    terms = _predictor(reflections)
+    terms *= (1 - 2 * np.pi / points) ** np.arange(len(terms))  # No line falls between two points.
+    left = fft.irfft(fft.rfft(centred) * fft.rfft(terms, size), size)[:, len(terms) - 1 :]
+    power = _smoothed((fft.dct(left, norm="ortho")[:, 1:] ** 2).mean(axis=0), len(left))
+
+    # In these units the transform has measured the frequencies 1, 2, 3, ...
+    frequency = np.linspace(0, left.shape[1], points // 2 + 1)
+    density = np.interp(frequency, 1 + np.arange(len(power)), power)
+    density /= abs(fft.rfft(terms, points)) ** 2
+    density += 1e-9 * density.mean()
+    below = np.clip(frequency, min(1, left.shape[1] / (2 * length)), 1)
+    slope = np.clip(np.log(power[0] / power[1:4].mean()) / np.log(3), 0, 2)
+    seen = spread(levels) ** 2
+    # Slower noise than a stretch can show is taken to rise as the slowest that it does show,
+    # unless the stretches' levels scatter too little for that.
+    for exponent in (slope, slope / 2, 0):
+        lags = fft.irfft(density / below**exponent)[: max(length, size)]
+        expected = Noise(0.0, lags).sum_variance[size] / size**2
+        if expected <= seen:
+            break
+    return Noise(float(np.median(levels)), lags[:length], max(seen - expected, 0.0))
+
+
+def _from_few_samples(stretches: np.ndarray, pedestal: float, length: int, step: float) -> Noise:
+    """Measure the lags that the stretches span, and carry them on as the model predicts."""
+    reflections, variance = _burg(stretches, min(stretches.shape[1], length) - 1)
+    lags, terms = np.zeros(length), np.ones(1)
+    lags[0] = error = variance or step**2 / 12
+    for lag in range(1, length):
+        lags[lag] = -terms[1:] @ lags[lag - len(terms) + 1 : lag][::-1]
+        if lag <= len(reflections):
+            lags[lag] -= reflections[lag - 1] * error
+            error *= 1 - reflections[lag - 1] ** 2
+            terms = _predictor(reflections[:lag])
+    return Noise(pedestal, lags)
+
+
+def _burg(stretches: np.ndarray, most: int) -> tuple[np.ndarray, float]:
+    """Return Burg's reflection coefficients, as many as Akaike's criterion keeps, and σ²."""
+    forward, backward, found, gains = stretches, stretches, [], [0.0]
+    for _ in range(most):
+        forward, backward = forward[:, 1:], backward[:, :-1]
+        power = np.einsum("ij,ij", forward, forward) + np.einsum("ij,ij", backward, backward)
+        if not power > 0:
+            break
+        k = np.clip(-2 * np.einsum("ij,ij", forward, backward) / power, -0.999999, 0.999999)
+        forward, backward = forward + k * backward, backward + k * forward
+        found.append(k)
+        gains.append(gains[-1] - forward.size * np.log1p(-k * k) - 2)
+    return np.array(found[: int(np.argmax(gains))]), float(np.mean(stretches**2))
+
+
+def _predictor(reflections: np.ndarray) -> np.ndarray:
+    """Return the filter 1, a₁, a₂, ... that leaves of each sample what the earlier cannot tell."""
+    terms = np.ones(1)
+    for k in reflections:
+        terms = np.append(terms, 0.0)
+        terms = terms + k * terms[::-1]
+    return terms
+
+
+def _smoothed(power: np.ndarray, count: int) -> np.ndarray:
+    """Average neighbouring frequencies of a mean of `count` spectra, more where they are dense."""
+    index = np.arange(len(power))
+    reach = np.clip(index // 6, 4 // count, 150 // count)
+    low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(power))
+    totals = np.concatenate([[0.0], np.cumsum(power)])
+    return np.maximum((totals[high] - totals[low]) / (high - low), 1e-12 * power.mean())
+
+
+def best_covariance(stationary: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the mix of the stationary and the full covariance that best predicts other records.
+
+    `values` (k, N) are records of noise less the pedestal. The second result is the share of the
+    full covariance, which is above 0 only if the noise depends on the place in the record.
+    """
+    count, folds = len(values), 5
+    if count < 4 * values.shape[1]:
+        return stationary, 0.0
+    shares, loss = np.array([0, 0.25, 0.5, 0.75, 0.99]), np.zeros(5)
+    total = values.T @ values
+    for held in (values[fold::folds] for fold in range(folds)):
+        own = held.T @ held
+        full = (total - own) / (count - len(held))
+        mixes = stationary + shares[:, None, None] * (full - stationary)
+        loss += len(held) * np.linalg.slogdet(mixes)[1]
+        loss += np.einsum("sii->s", np.linalg.solve(mixes, own))
+    share = float(shares[loss.argmin()])
+    return stationary + share * (total / count - stationary), share
