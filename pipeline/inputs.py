@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from ..filtering.settings import Settings
-from ..schemas.conditions.context import PREFIX, samples_of
 from ..schemas.conditions.table import Conditions, read_conditions
 from ..schemas.errors import BadFileError, InputError
 from ..schemas.events.batch import ReadOptions
-from ..schemas.events.plan import Plan, plan
-from ..schemas.parsing.selection import format_samples, selected
+from ..schemas.events.plan import Plan
 from ..schemas.storage.listing import EventFile, list_files
 from ..schemas.storage.urls import redact
+from ..transforms.procedures.planning import adopt_samples, plan_for
 from ..transforms.procedures.prepare import adopt_context, prepare
 
 Result = TypeVar("Result")
@@ -38,44 +37,17 @@ class Inputs:
         """Read the conditions. If they are constants, take over the options they were made with."""
         needs = {"need_shape": not settings.flat} | needs
         inputs, conditions = self, self.read_conditions(**needs)
-        stored, chosen = samples_of(conditions), self.options.samples
-        if stored and not chosen:
-            inputs = replace(self, options=replace(self.options, samples=stored))
+        options, conditions = adopt_samples(self.options, conditions)
+        if options != self.options:
+            inputs = replace(self, options=options)
             conditions = inputs.read_conditions(**needs)
-        elif stored and chosen and stored != chosen:
-            warning = (
-                f"{conditions.name} was made with --samples {format_samples(stored)}, but is "
-                f"applied with {format_samples(chosen)}. Leave the option out unless you mean this."
-            )
-            conditions = replace(conditions, warnings=[*conditions.warnings, warning])
         return inputs, *adopt_context(conditions, settings)
 
     def files(self) -> list[EventFile]:
         return list_files(self.events)
 
     def plan(self, files: Sequence[EventFile], conditions: Conditions | None) -> Plan:
-        options = replace(self.options, n_samples=conditions.n_samples if conditions else None)
-        stored = samples_of(conditions) if conditions else None
-        try:
-            work = plan(files, options, skip_bad_files=self.skip_bad_files)
-        except InputError as error:
-            if stored is None or stored != options.samples:
-                raise
-            try:  # These records may have been cut to the constants' samples when they were stored.
-                whole = replace(options, samples=None)
-                return plan(files, whole, skip_bad_files=self.skip_bad_files)
-            except InputError:
-                raise error from None
-        if conditions and stored and (length := work.options.record_length):
-            theirs, ours = selected(stored, length), selected(options.samples, length)
-            if theirs != ours and len(theirs) == len(ours):
-                raise InputError(
-                    f"{conditions.name} was made with --samples {format_samples(stored)}, and its "
-                    "shapes give wrong amplitudes on other samples. Leave the option out. If the "
-                    f"pulses have really moved, change the column {PREFIX}samples in an export of "
-                    "the constants."
-                )
-        return work
+        return plan_for(files, self.options, conditions, self.skip_bad_files)
 
 
 def fitted_to(

@@ -17,12 +17,15 @@ from ...schemas.events.batch import ReadOptions
 from ...schemas.events.plan import Plan, plan
 from ...schemas.storage.listing import EventFile
 from ...schemas.storage.urls import redact
+from ...transforms.procedures.front_end import reading_options
 from ...transforms.procedures.prepare import keyed_like, resolve_fit
 from ..inputs import Inputs, fitted_to
 from ..manifest import described_options
 from .folder import RECORD, State, reading
 
 _ARRAYS = ("shape", "derivative", "pedestal", "sigma", "autocorrelation", "covariance", "bad")
+#: The options that a state of format version 1 does not list, as it applied them.
+_OF_VERSION_1 = {"model": "fixed", "one_pass": False}
 _AFRESH = "or give a new --state to count all files afresh."
 
 
@@ -47,7 +50,7 @@ class FixedSetup:
         if (stored := state.record.get("basis")) is None:
             return None
         with reading(state.folder / RECORD):
-            before, known = dict(stored["options"]), stored["conditions"]
+            before, known = _OF_VERSION_1 | dict(stored["options"]), stored["conditions"]
             lengths = {name: stored[name] for name in ("n_samples", "record_length")}
             key_columns = tuple(stored["key_columns"])
         settings = resolve_fit(conditions, settings)
@@ -68,7 +71,12 @@ class FixedSetup:
                 f"that {state.folder} was made with. Sums under different conditions do not add "
                 f"up. Use the earlier conditions, {_AFRESH}"
             )
-        return cls(conditions, settings, replace(inputs.options, **lengths), key_columns)
+        return cls(
+            conditions,
+            settings,
+            replace(reading_options(inputs.options, conditions), **lengths),
+            key_columns,
+        )
 
     def stored(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,60 @@
+"""Planning event files so that they yield the records that some conditions describe."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ...schemas.conditions.context import PREFIX, samples_of
+from ...schemas.conditions.table import Conditions
+from ...schemas.errors import InputError
+from ...schemas.events.batch import ReadOptions
+from ...schemas.events.plan import Plan, plan
+from ...schemas.parsing.selection import format_samples, selected
+from ...schemas.storage.listing import EventFile
+from .front_end import reading_options
+
+
+def adopt_samples(options: ReadOptions, conditions: Conditions) -> tuple[ReadOptions, Conditions]:
+    """Take over the ``--samples`` that constants were made with, or warn if others are chosen."""
+    stored, chosen = samples_of(conditions), options.samples
+    if stored and not chosen:
+        return replace(options, samples=stored), conditions
+    if stored and chosen and stored != chosen:
+        warning = (
+            f"{conditions.name} was made with --samples {format_samples(stored)}, but is "
+            f"applied with {format_samples(chosen)}. Leave the option out unless you mean this."
+        )
+        return options, replace(conditions, warnings=[*conditions.warnings, warning])
+    return options, conditions
+
+
+def plan_for(
+    files: Sequence[EventFile],
+    options: ReadOptions,
+    conditions: Conditions | None,
+    skip_bad_files: bool = False,
+) -> Plan:
+    """Plan files with the record length and the front end of the conditions, if there are any."""
+    if conditions is None:
+        return plan(files, replace(options, n_samples=None), skip_bad_files=skip_bad_files)
+    options, stored = reading_options(options, conditions), samples_of(conditions)
+    try:
+        work = plan(files, options, skip_bad_files=skip_bad_files)
+    except InputError as error:
+        if stored is None or stored != options.samples:
+            raise
+        try:  # These records may have been cut to the constants' samples when they were stored.
+            return plan(files, replace(options, samples=None), skip_bad_files=skip_bad_files)
+        except InputError:
+            raise error from None
+    if stored and (length := work.options.record_length):
+        theirs, ours = selected(stored, length), selected(options.samples, length)
+        if theirs != ours and len(theirs) == len(ours):
+            raise InputError(
+                f"{conditions.name} was made with --samples {format_samples(stored)}, and its "
+                "shapes give wrong amplitudes on other samples. Leave the option out. If the "
+                f"pulses have really moved, change the column {PREFIX}samples in an export of "
+                "the constants."
+            )
+    return work
