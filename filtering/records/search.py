@@ -42,9 +42,10 @@ def find_pulses(records: np.ndarray, step: float, *, align: bool) -> Sighting | 
         noise = max(_quietest(edges, width), step / np.sqrt(6 * width))
         if count * length >= 64 * width:
             clear.append((width, np.flatnonzero(abs(edges).max(axis=1) > CLEAR * noise)))
-    most = max((len(rows) for _, rows in clear), default=0)
-    # A stray glitch or two among many records is no signal.
-    if most >= min(3, 1 + count // 50) and (most > count / 50 or chance > FALSE_ALARM):
+    counts = [len(rows) for _, rows in clear]
+    most, lasting = max(counts, default=0), max(counts[1:] or counts, default=0)
+    # Rare pulses do not show in the mean. They must outlast a sample, or they are glitches.
+    if most > count / 10 or (lasting >= 3 and (lasting > count / 50 or chance > FALSE_ALARM)):
         # The finest scale that sees nearly all of them times them best.
         width, rows = next(seen for seen in clear if len(seen[1]) >= 0.9 * most)
         times = _edge_times(records[rows], width) if align else np.zeros(len(rows), int)

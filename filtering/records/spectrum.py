@@ -39,7 +39,7 @@ class Noise:
 
     @cached_property
     def sum_variance(self) -> np.ndarray:
-        """(L + 1,): the variance of a sum of 0, 1, 2, ... neighbouring samples, without `wander`."""
+        """(L + 1,): the variance of a sum of 0, 1, 2, ... samples in a row, without `wander`."""
         return np.concatenate([[0.0], np.cumsum(2 * np.cumsum(self.lags) - self.lags[0])])
 
     def covariance(self, edges: np.ndarray) -> np.ndarray:
