@@ -14,9 +14,9 @@ from apache_beam.options.pipeline_options import FlinkRunnerOptions
 from ...schemas.errors import InputError, OfcalError
 from ..running.runner import usable_cores
 from .downloads import FLINK_VERSION
-from .flink_rest import INTERVAL, TIMEOUT, own_jobs, rest
+from .flink_rest import INTERVAL, SUBMITTER, TIMEOUT, own_jobs, rest
 from .jars import find_jars
-from .job_service import Launch, host_and_port
+from .job_service import LOG, Launch, host_and_port
 from .processes import LOOPBACK
 
 ON_LOOPBACK = {
@@ -48,7 +48,6 @@ def launch(
     """
     if given.parallelism > 0:
         workers = given.parallelism
-    job_name = given.job_name or f"ofcal-{secrets.token_hex(4)}"
     settings: dict[str, object] = {"execution.shutdown-on-attached-exit": "true"}
     if master is None:
         release, address = _minor(FLINK_VERSION), "[local]"
@@ -72,7 +71,7 @@ def launch(
     write_configuration(folder / "conf", settings)
     jars = find_jars(f"beam-runners-flink-{release}", given.flink_job_server_jar, folder)
     options = [
-        f"--job_name={job_name}",
+        f"--job_name=ofcal-{secrets.token_hex(4)}",
         f"--parallelism={parallelism}",
         f"--sdk_worker_parallelism={processes}",
         *(_STREAMING_OPTIONS if streaming else _batch_options(master)),
@@ -80,12 +79,15 @@ def launch(
     return Launch(
         main_class="org.apache.beam.runners.flink.FlinkJobServerDriver",
         jars=jars.class_path,
-        jvm_options=["-Dorg.slf4j.simpleLogger.showDateTime=true"],
+        jvm_options=[
+            "-Dorg.slf4j.simpleLogger.showDateTime=true",
+            f"-Dorg.slf4j.simpleLogger.log.{SUBMITTER}=info",
+        ],
         arguments=[f"--flink-master={address}", f"--flink-conf-dir={folder / 'conf'}"],
         staged_jars=jars.staged,
         pipeline_options=options,
         parallelism=parallelism,
-        own_jobs=own_jobs(address, job_name) if master else nullcontext(),
+        own_jobs=own_jobs(address, folder / LOG) if master else nullcontext(),
     )
 
 

@@ -13,6 +13,9 @@ from apache_beam.portability.api import beam_job_api_pb2, beam_job_api_pb2_grpc
 from ...schemas.errors import InputError, OfcalError
 from .processes import JVM_OPTIONS, LOOPBACK, Server, free_ports, is_listening
 
+#: The job server's log, in its folder.
+LOG = "job-server.log"
+
 
 @dataclass
 class Launch:
@@ -102,7 +105,7 @@ def start_job_server(
     ]
     # Keeps Google's clients, which no job uses, from looking for a metadata server.
     environment = {"NO_GCE_CHECK": "true", **launch.environment}
-    with Server("job server", command, folder / "job-server.log", environment) as server:
+    with Server("job server", command, folder / LOG, environment) as server:
         server.wait_until(lambda: is_listening(LOOPBACK, job_port))
         yield server, f"{LOOPBACK}:{job_port}"
 

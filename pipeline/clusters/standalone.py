@@ -16,7 +16,6 @@ _TASK_MANAGER_RESOURCES = {
     "taskmanager.cpu.cores": 1,
     "taskmanager.memory.framework.heap.size": "128m",
     "taskmanager.memory.framework.off-heap.size": "128m",
-    "taskmanager.memory.task.heap.size": "896m",
     "taskmanager.memory.task.off-heap.size": "256m",
     "taskmanager.memory.managed.size": "256m",
     "taskmanager.memory.network.min": "128m",
@@ -25,7 +24,7 @@ _TASK_MANAGER_RESOURCES = {
     "taskmanager.memory.jvm-overhead.min": "192m",
     "taskmanager.memory.jvm-overhead.max": "192m",
 }
-_SMALL_JVM = (*JVM_OPTIONS, "-Xmx1g", "-XX:+UseSerialGC")
+_SMALL_JVM = (*JVM_OPTIONS, "-XX:+UseSerialGC")
 
 
 @dataclass
@@ -58,18 +57,23 @@ class Cluster:
 
 
 @contextmanager
-def standalone_cluster(engine: str, workers: int = 2) -> Iterator[Cluster]:
-    """Start a ``flink`` or ``spark`` cluster, fetching it if need be, and stop it afterwards."""
+def standalone_cluster(engine: str, workers: int = 2, heap: int = 896) -> Iterator[Cluster]:
+    """Start a ``flink`` or ``spark`` cluster, fetching it if need be, and stop it afterwards.
+
+    `heap` is the Java heap, in megabytes, that the tasks of a Flink worker may use.
+    """
     java = find_java()
     with ExitStack() as stack:
         folder = Path(tempfile.mkdtemp(prefix=f"ofcal-{engine}-cluster-"))
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        cluster = {"flink": _flink, "spark": _spark}[engine](java, folder, stack)
+        cluster = (
+            _flink(java, folder, stack, heap) if engine == "flink" else _spark(java, folder, stack)
+        )
         cluster.add_workers(workers)
         yield cluster
 
 
-def _flink(java: str, folder: Path, stack: ExitStack) -> Cluster:
+def _flink(java: str, folder: Path, stack: ExitStack, heap: int) -> Cluster:
     library = downloads.flink_home() / "lib"
     jars = [*library.glob("log4j-*.jar"), *library.glob("flink-dist-*.jar")]
     rest_port, rpc_port = free_ports(2)
@@ -77,6 +81,7 @@ def _flink(java: str, folder: Path, stack: ExitStack) -> Cluster:
     settings = {
         **flink.ON_LOOPBACK,
         **_TASK_MANAGER_RESOURCES,
+        "taskmanager.memory.task.heap.size": f"{heap}m",
         flink.CHECKPOINT_FOLDER: (folder / "checkpoints").as_uri(),
         "rest.port": rest_port,
         "jobmanager.rpc.port": rpc_port,
@@ -92,7 +97,8 @@ def _flink(java: str, folder: Path, stack: ExitStack) -> Cluster:
     flink.write_configuration(folder / "conf", settings)
 
     def start(name: str, main_class: str) -> Server:
-        command = [java, *_SMALL_JVM, f"-Djava.io.tmpdir={folder}", "-Dlog4j2.level=INFO"]
+        command = [java, *_SMALL_JVM, f"-Xmx{heap + 128}m", f"-Djava.io.tmpdir={folder}"]
+        command += ["-Dlog4j2.level=INFO"]
         command += ["-cp", ":".join(map(str, jars)), f"org.apache.flink.runtime.{main_class}"]
         command += ["--configDir", str(folder / "conf")]
         return stack.enter_context(Server(f"Flink {name}", command, folder / f"{name}.log"))
@@ -123,7 +129,7 @@ def _spark(java: str, folder: Path, stack: ExitStack) -> Cluster:
     }
 
     def start(name: str, main_class: str, *arguments: str) -> Server:
-        command = [java, *_SMALL_JVM, f"-Djava.io.tmpdir={folder}"]
+        command = [java, *_SMALL_JVM, "-Xmx1g", f"-Djava.io.tmpdir={folder}"]
         command += ["-cp", ":".join(map(str, jars)), f"org.apache.spark.deploy.{main_class}"]
         command += ["--host", LOOPBACK, "--webui-port", "0", *arguments]
         log = folder / f"{name}.log"

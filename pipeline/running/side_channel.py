@@ -93,7 +93,7 @@ class FolderExchange:
     """For workers that share only a file system with the driver.
 
     Tasks and results are made of plain values, arrays, Arrow tables, and ofcal's own dataclasses
-    and errors. They are no pickles, so whoever can write to the folder cannot run code by it.
+    and errors. They are no pickles: a file can name no other class, and no function.
     """
 
     folder: str
@@ -169,10 +169,13 @@ def _load(url: str) -> Any:
             return archive[parts[0]]
         if name == "table":
             return pa.ipc.open_stream(pa.py_buffer(parts[0])).read_all()
-        if kind := _CONTAINERS.get(name):
-            return kind(dict(parts) if issubclass(kind, dict) else parts)
-        kind = resolve_name(name) if name.startswith("ofcal.") and "__main__" not in name else None
-        if not isinstance(kind, type) or not (is_dataclass(kind) or issubclass(kind, OfcalError)):
+        if container := _CONTAINERS.get(name):
+            return container(dict(parts) if issubclass(container, dict) else parts)
+        kind: Any = (
+            resolve_name(name) if name.startswith("ofcal.") and "__main__" not in name else None
+        )
+        ours = isinstance(kind, type) and kind.__module__.startswith("ofcal.")
+        if not ours or not (is_dataclass(kind) or issubclass(kind, OfcalError)):
             raise OfcalError(f"{url} is damaged: it names {name}, which workers do not exchange.")
         return kind(*parts[0]) if issubclass(kind, OfcalError) else kind(**parts[0])
 

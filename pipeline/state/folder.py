@@ -6,7 +6,7 @@ one step that commits, and what it does not name is removed.
 
 from __future__ import annotations
 
-import fcntl
+import errno
 import json
 import math
 import os
@@ -14,7 +14,7 @@ import re
 import secrets
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import InputError, OfcalError
 from ...schemas.results.files import list_column, stamped
 from ...schemas.storage.access import flush
+from ...schemas.storage.locks import Lock, locked
 from ...schemas.storage.urls import is_local, redact
 from ...schemas.storage.work_folders import HIDDEN, resolve, write_errors
 from ...schemas.versions import FORMAT_VERSION, check_version
@@ -48,6 +49,7 @@ class State:
 
     folder: Path
     record: dict[str, Any]
+    lock: Lock
 
     def new_file(self, kind: str, suffix: str) -> Path:
         """Name a data file. It lasts only if the next commit keeps it."""
@@ -56,10 +58,11 @@ class State:
     def commit(self, content: dict[str, Any], keep: Collection[str]) -> None:
         """Store `content`, which refers to the data files in `keep`, all at once or not at all."""
         own = {"generation": self.record["generation"] + 1, "data": sorted(keep)}
-        record = self.record | content | own
+        record = self.record | content | own | {"format_version": FORMAT_VERSION}
         name = self.write_json("state", record)
         with write_errors(str(self.folder)):
             flush(self.folder)
+            self.lock.check()
             (self.folder / name).replace(self.folder / RECORD)
             flush(self.folder)
         self.record = record
@@ -81,7 +84,7 @@ class State:
         with reading(self.folder / name):
             return json.loads((self.folder / name).read_text())
 
-    def write_sums(self, sums: CellSums) -> str:
+    def write_sums(self, sums: CellSums, compression: str = "zstd") -> str:
         """Store sums as a table with a row for each cell and a column for each array."""
         arrays = {"cell": sums.cell, "sub": sums.gain_phase, **sums.arrays}
         shapes = {name: array.shape[1:] for name, array in arrays.items()}
@@ -94,7 +97,7 @@ class State:
                 table.replace_schema_metadata(stamped(table.schema).metadata),
                 path,
                 row_group_size=32_768,
-                compression="zstd",
+                compression=compression,
                 use_dictionary=False,
                 write_statistics=False,
                 write_page_checksum=True,
@@ -136,31 +139,27 @@ def open_state(url: str, command: str) -> Iterator[State]:
         )
     folder = Path(resolve(url))
     _refuse_foreign(folder)
-    with write_errors(url):
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / LOCK).open("ab")
-    with lock:
-        try:
-            # The kernel drops the lock when its process ends, however it ends.
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OfcalError(
-                f"{folder} is locked by another ofcal job that is still running. Wait for it to "
-                "end, or give this job a --state of its own."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"{folder} cannot be locked ({error.strerror}). Put the state on a file system "
-                "that has locks."
-            ) from None
-        state = State(folder, _read_record(folder, command))
+    with ExitStack() as stack:
+        with write_errors(url):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock = stack.enter_context(locked(folder / LOCK))
+            except OSError as error:
+                if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL):
+                    raise
+                raise InputError(
+                    f"{folder} cannot be locked ({error.strerror}). Put the state on a file "
+                    "system that has locks."
+                ) from None
+        state = State(folder, _read_record(folder, command), lock)
         state.remove_stale()
         try:
             yield state
         finally:
             # Only the disk knows whether a commit that broke off took effect.
-            with suppress(InputError, OSError):
-                State(folder, _read_record(folder, command)).remove_stale()
+            with suppress(OfcalError, OSError):
+                lock.check()
+                State(folder, _read_record(folder, command), lock).remove_stale()
 
 
 @contextmanager

@@ -13,11 +13,12 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import apache_beam as beam
+import grpc
 import psutil
 import pytest
 
+from ofcal.pipeline.clusters import flink_rest, worker
 from ofcal.pipeline.clusters import runner as cluster_runner
-from ofcal.pipeline.clusters import worker
 from ofcal.pipeline.clusters.processes import Server
 from ofcal.pipeline.running.choose import open_runner
 from ofcal.pipeline.running.runner import usable_cores
@@ -77,6 +78,38 @@ def test_the_local_runner_stays_in_this_process(name, tmp_path, monkeypatch):
         )
     assert (runner.in_process, runner.threads, runner.parallelism) == (True, usable_cores(), 1)
     assert out.read_text() == str(os.getpid())
+
+
+@pytest.mark.parametrize("name", ["direct", "FnApiRunner"])
+@pytest.mark.parametrize("mode", ["multi_processing", "multi_threading"])
+def test_no_local_mode_starts_a_server(name, mode, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(grpc, "server", None)
+    out, options = tmp_path / "pid", [f"--direct_running_mode={mode}", "--direct_num_workers=3"]
+    with open_runner(name, beam_args=options) as runner:
+        runner.run(
+            lambda p: p | beam.Impulse() | beam.Map(lambda _: out.write_text(str(os.getpid())))
+        )
+    assert out.read_text() == str(os.getpid()) and "threads of this process" in caplog.text
+    assert runner.threads * runner.parallelism == 3
+
+
+def test_only_the_drivers_own_flink_jobs_are_cancelled(tmp_path, monkeypatch):
+    ours, theirs = 32 * "a", 32 * "b"
+    jobs = {jid: {"jid": jid, "name": "nightly", "state": "RUNNING"} for jid in (ours, theirs)}
+
+    def rest(address, path, method="GET", body=None):
+        if path.endswith("?mode=cancel"):
+            jobs[path[5:37]]["state"] = "CANCELED"
+        return {"jobs": list(jobs.values())}
+
+    monkeypatch.setattr(flink_rest, "rest", rest)
+    with flink_rest.own_jobs("", tmp_path / "log"):
+        pass  # The job server did not get as far as a log.
+    with flink_rest.own_jobs("", tmp_path / "log"):
+        (tmp_path / "log").write_text(
+            f"INFO RestClusterClient - Submitting job 'nightly' ({ours}).\n"
+        )
+    assert [job["state"] for job in jobs.values()] == ["CANCELED", "RUNNING"]
 
 
 @pytest.mark.parametrize(
