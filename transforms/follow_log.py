@@ -1,4 +1,4 @@
-"""An unbounded source that follows a growing file, in which each line has chunks and a watermark.
+"""An unbounded source that follows a growing file, in which each line has elements and a watermark.
 
 Lines never change and a checkpoint holds only a byte offset, so after a failure the runner reads
 exactly the same elements again.
@@ -19,20 +19,18 @@ from apache_beam.transforms.core import RestrictionProvider
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from ..schemas.events.window_store import WindowChunk
-
 _POLL = Duration(0.25)
 
 
-def append(path: Path, chunks: Sequence[tuple[int, WindowChunk]], watermark: int | None) -> None:
-    """Add chunks, each with its time in seconds, and the watermark that holds after them."""
-    entry = {"chunks": [[time, chunk.stored()] for time, chunk in chunks], "watermark": watermark}
+def append(path: Path, elements: Sequence[tuple[int, Any]], watermark: int | None) -> None:
+    """Add JSON values, each after its time in seconds, and the watermark that then holds."""
+    entry = {"elements": elements, "watermark": watermark}
     with path.open("a") as feed:
         feed.write(json.dumps(entry) + "\n")
 
 
 def read_feed(pipeline: beam.Pipeline, path: str) -> Any:
-    """Emit the timestamped chunks of a feed that all workers can see, and never end."""
+    """Emit the timestamped elements of a feed that all workers can see, and never end."""
     return pipeline | beam.Impulse() | beam.Map(lambda _: path) | "Feed" >> beam.ParDo(_Follow())
 
 
@@ -72,8 +70,8 @@ class _Follow(beam.DoFn):
                 if not tracker.try_claim(feed.tell() - 1):
                     return
                 entry = json.loads(line)
-                for time, fields in entry["chunks"]:
-                    yield TimestampedValue(WindowChunk.restore(fields), time)
+                for time, element in entry["elements"]:
+                    yield TimestampedValue(element, time)
                 if entry["watermark"] is not None:
                     estimator.set_watermark(Timestamp(entry["watermark"]))
         tracker.defer_remainder(_POLL)

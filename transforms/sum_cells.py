@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from ..filtering.sums.cell_sums import CellSums
 from ..filtering.sums.columns import Counts
 from ..schemas.events.batch import ReadOptions
-from .bundle.worker import Task, Worker
+from .bundle.worker import BLOCKS, TALLY, Task, Worker
 
 #: The task itself, a function that a worker calls to fetch it, or None for nothing to do.
 TaskSource = Task | Callable[[], Task] | None
@@ -107,19 +108,36 @@ class SumBundle(beam.DoFn):
         while self._work:
             window, (worker, pending) = self._work.popitem()
             worker.add(pending)
-            for block, sums in worker.blocks():
-                if worker.task.step.role == "first":
-                    _count(sums)
-                yield WindowedValue((block, sums), window.max_timestamp(), (window,))
+            blocks = worker.blocks()
+            for block in count_cut_flow(blocks) if worker.task.step.role == "first" else blocks:
+                yield WindowedValue(block, window.max_timestamp(), (window,))
 
 
-def _count(sums: CellSums) -> None:
+def every_block(
+    blocks: Iterable[tuple[int, CellSums]], **marks: int
+) -> Iterator[tuple[int, CellSums]]:
+    """Yield a worker's blocks and an empty one for each that it lacks, with `marks` in the tallies.
+
+    Blocks of a stream fire one by one. The marks then tell which events each has had.
+    """
+    missing = {TALLY, *range(BLOCKS)}
+    for block, sums in blocks:
+        if block in missing:
+            missing.remove(block)
+            sums.tally.update(marks)
+        yield block, sums
+    yield from ((block, CellSums(tally=Counter(marks))) for block in missing)
+
+
+def count_cut_flow(blocks: Iterable[tuple[int, CellSums]]) -> Iterator[tuple[int, CellSums]]:
     """Report the cut flow as Beam counters. Retried bundles may count twice; results never do."""
-    counts = dict(sums.tally)
-    if len(sums):
-        total = dict(zip(Counts._fields, sums.arrays["counts"].sum(axis=0).tolist(), strict=True))
-        counts |= {name: total[name] for name in ("saturated", "selected")}
-        counts["not_selected"] = total["events"] - total["saturated"] - total["selected"]
-        counts["not_selected"] -= int(sums.arrays["faulty"].sum())
-    for name, count in counts.items():
-        Metrics.counter("ofcal", name).inc(count)
+    for block, sums in blocks:
+        counts = dict(sums.tally)
+        if len(sums):
+            total = Counts(*sums.arrays["counts"].sum(axis=0).tolist())
+            valid = total.events - int(sums.arrays["faulty"].sum())
+            counts |= {"saturated": total.saturated, "selected": total.selected}
+            counts["not_selected"] = valid - total.saturated - total.selected
+        for name, count in counts.items():
+            Metrics.counter("ofcal", name).inc(int(count))
+        yield block, sums

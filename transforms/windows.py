@@ -11,14 +11,12 @@ from apache_beam.transforms import trigger
 from apache_beam.transforms.window import FixedWindows
 
 from ..filtering.settings import Settings
-from ..filtering.sums.cell_sums import CellSums
 from ..schemas.conditions.table import Conditions
-from ..schemas.errors import BadFileError, InputError
+from ..schemas.errors import InputError
 from ..schemas.events.batch import ReadOptions
 from ..schemas.events.window_store import WindowChunk
-from .bundle.worker import Task, run_here
+from .job import drive_here
 from .procedures.calibration import Calibration, calibration
-from .procedures.passes import Pass, drive
 
 
 @dataclass(frozen=True)
@@ -74,17 +72,10 @@ def _calibrate(
     options: ReadOptions,
     threads: int,
 ) -> Pane:
-    chunks, passes = tuple(gathered), 0
-
-    def make(step: Pass) -> CellSums:
-        nonlocal passes
-        passes += 1
-        sums = run_here(Task(step), chunks, options, threads)
-        if sums.failures:
-            raise BadFileError(*min(sums.failures.items()))
-        return sums
-
+    chunks = tuple(gathered)
     try:
-        return Pane(chunks, drive(calibration(conditions, settings), make), passes)
+        return Pane(
+            chunks, *drive_here(calibration(conditions, settings), chunks, options, threads)
+        )
     except InputError as error:
-        return Pane(chunks, error, passes)
+        return Pane(chunks, error)

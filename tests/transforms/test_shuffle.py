@@ -50,7 +50,7 @@ def test_the_bytes_of_a_bundle_do_not_grow_with_its_events_in_any_pass(inputs):
         sizes.append([sum(len(coder.encode(block)) for block in blocks) for blocks in bundles])
         return CellSums.join([sums for _, sums in bundles[0]])
 
-    drive(calibration(fitted_to(conditions, work), Settings()), measure)
+    drive(calibration(*fitted_to(conditions, Settings(), work)), measure)
     assert len(sizes) > 2
     for once, *more in sizes:
         # Only the few integers of the cut flow take more digits.

@@ -1,0 +1,75 @@
+"""What the steps of `Calibrate` share: conditions and settings, fitted to the events."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..filtering.settings import Settings
+from ..filtering.sums.cell_sums import CellSums
+from ..schemas.conditions.context import context_columns
+from ..schemas.conditions.table import Conditions
+from ..schemas.errors import BadFileError, InputError
+from ..schemas.events.batch import ReadOptions
+from .bundle.worker import Task, run_here
+from .procedures.calibration import Calibration
+from .procedures.front_end import reading_options
+from .procedures.passes import Pass, Procedure, Result, drive
+from .procedures.prepare import prepare
+from .read import Form
+
+
+@dataclass(frozen=True)
+class Job:
+    """The conditions and settings as the user gave them."""
+
+    conditions: Conditions
+    settings: Settings
+
+    @property
+    def options(self) -> ReadOptions:
+        return reading_options(ReadOptions(), self.conditions)
+
+    def prepared(self, forms: Collection[Form]) -> tuple[Conditions, Settings]:
+        """Return conditions and settings for events of these forms, as the commands do."""
+        if not forms:
+            return prepare(self.conditions, self.settings)
+        kinds = sorted({f"{', '.join(f.key_columns)} and {f.n_samples} samples" for f in forms})
+        if kinds[1:]:
+            raise InputError(
+                f"Some of the events have {kinds[0]}, and others {kinds[1]}. Give each kind a "
+                "Calibrate of its own."
+            )
+        form = min(forms, key=str)
+        return prepare(
+            self.conditions, self.settings, form.n_samples, form.record_length, form.key_columns
+        )
+
+    def finished(self, result: Calibration, forms: Collection[Form]) -> Calibration:
+        """Add what a command adds as it writes a result: the warnings of reading, and `samples`."""
+        constants, ordered = result.constants, sorted(forms, key=str)
+        samples = next((form.samples for form in ordered if form.samples), None)
+        for name, column in context_columns({"samples": samples}, len(constants)).items():
+            others = constants.drop_columns([name] if name in constants.column_names else [])
+            constants = others.append_column(name, column)
+        heard = [*self.prepared(forms)[0].warnings, *(w for f in ordered for w in f.warnings)]
+        warnings = list(dict.fromkeys([*heard, *result.warnings]))
+        return replace(result, constants=constants, warnings=warnings)
+
+
+def drive_here(
+    procedure: Procedure[Result], elements: Sequence[Any], options: ReadOptions, threads: int = 1
+) -> tuple[Result, int]:
+    """Run a whole procedure on this worker. Return its result and its passes over all elements."""
+    passes = 0
+
+    def make(step: Pass) -> CellSums:
+        nonlocal passes
+        passes += not step.share
+        sums = run_here(Task(step), elements, options, threads)
+        if sums.failures:
+            raise BadFileError(*min(sums.failures.items()))
+        return sums
+
+    return drive(procedure, make), passes
