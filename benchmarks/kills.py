@@ -1,10 +1,11 @@
 """Kill ``calibrate --state`` and ``watch`` at random moments, and check that nothing is lost.
 
-    python benchmarks/kills.py [--kills 50] [--small-disk FOLDER]
+    python benchmarks/kills.py [JOB...] [--kills 25] [--small-disk FOLDER]
 
-Each command gets half of the kills, and a new file before each. Half come at any time in the job,
-and half within 50 ms of its starting to write a result. After each, whatever is visible must be
-whole. In the end every event must count once.
+The jobs are calibrate, watch, and one-pass for ``watch --one-pass``. Each gets that many kills,
+and a new file before each. Half come at any time in the job, and half within 50 ms of its starting
+to write a result. After each, whatever is visible must be whole. In the end every event must count
+once.
 
 With ``--small-disk``, an empty file system of a few megabytes, nothing is killed. Instead that
 disk is filled, and the jobs get 4 kB more room on each try.
@@ -13,6 +14,8 @@ disk is filled, and the jobs get 4 kB more room on each try.
 from __future__ import annotations
 
 import argparse
+import contextlib
+import io
 import json
 import multiprocessing
 import os
@@ -31,20 +34,28 @@ import pyarrow.parquet as pq
 
 from ofcal.filtering.simulation import Detector, Scenario
 from ofcal.pipeline.cli import run
+from ofcal.pipeline.jobs import watch
+from ofcal.pipeline.streaming import watermarks
 from ofcal.schemas.results.files import list_column, matrix
 from ofcal.schemas.results.watch_folder import window_name
 
 CELLS, EVENTS, EPOCH = 20, 120, 1_704_067_200
 
-# Jobs are forked from a process that has done the imports, so that kills fall into the work.
-JOBS = multiprocessing.get_context("forkserver")
-JOBS.set_forkserver_preload(["ofcal.pipeline.jobs.scheduled", "ofcal.pipeline.jobs.watch"])
+COMMANDS = {
+    "calibrate": ("calibrate", "--refine=0"),
+    "watch": ("watch", "--refine=0"),
+    "one-pass": ("watch", "--one-pass"),
+}
+
+# Jobs are forked from this process, which has done the imports and loaded the kernels, and they
+# poll without much of a pause. So the kills fall into the work.
+JOBS, watch.POLL, watermarks.IDLE = multiprocessing.get_context("fork"), 0.02, 0.02
 
 
 def job(words: list[str], log: Path) -> None:
-    with log.open("a") as stream:
-        for standard in (1, 2):
-            os.dup2(stream.fileno(), standard)
+    sys.stdout = sys.stderr = log.open("a", buffering=1)
+    for standard in (1, 2):
+        os.dup2(sys.stderr.fileno(), standard)
     sys.exit(run(words))
 
 
@@ -65,8 +76,9 @@ def rows_of(folder: Path, rows_by_file: Callable[[str], int]) -> int:
 class Trial:
     """One command, with its input under `home` and its state and output under `disk`."""
 
-    def __init__(self, command: str, home: Path, disk: Path, rng: np.random.Generator) -> None:
-        self.command, self.home, self.disk, self.rng = command, home, disk, rng
+    def __init__(self, name: str, home: Path, disk: Path, rng: np.random.Generator) -> None:
+        (self.command, mode), self.home, self.disk, self.rng = COMMANDS[name], home, disk, rng
+        self._checked: dict[tuple[str, int], int] = {}
         self.out, self.log = disk / "out", home / "log"
         self.files: dict[str, Counter[str]] = {}
         self.detector = detector = Detector.make(CELLS, rng)
@@ -79,7 +91,14 @@ class Trial:
             "sigma": detector.sigma,
         }
         pq.write_table(pa.table(conditions), home / "conditions.parquet")
-        self.common = [f"{home}/in", f"--conditions={home}/conditions.parquet", "--refine=0"]
+        self.common = [f"{home}/in", f"--conditions={home}/conditions.parquet", mode]
+
+    def at_once(self) -> Path:
+        """Calibrate all files in one run, in this process."""
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            status = run(["calibrate", *self.common, f"--output={self.home}/whole", "--overwrite"])
+        assert status == 0
+        return self.home / "whole"
 
     def add_file(self) -> None:
         """Write half of the events into a new minute, and half into that or an earlier one."""
@@ -108,8 +127,14 @@ class Trial:
             return rows_of(self.out, lambda f: self.files[f].total()) if self.out.exists() else 0
         if (latest := self.out / "latest.json").exists():
             assert (self.out / json.loads(latest.read_text())["window"]).is_dir()
-        folders = self.out.glob("2024*")
-        return sum(rows_of(w, lambda f, name=w.name: self.files[f][name]) for w in folders)
+        return sum(map(self._rows_of_window, self.out.glob("2024*")))
+
+    def _rows_of_window(self, folder: Path) -> int:
+        """Check each revision once: no file of a published one is written again."""
+        revision = folder.name, max(path.stat().st_mtime_ns for path in (folder, *folder.iterdir()))
+        if revision not in self._checked:
+            self._checked[revision] = rows_of(folder, lambda name: self.files[name][folder.name])
+        return self._checked[revision]
 
     def written_rows(self) -> int:
         return len(self.files) * CELLS * EVENTS
@@ -129,7 +154,7 @@ class Trial:
             if ready and sum(count["rows_read"] for count in counts) >= self.written_rows():
                 process.terminate()
                 process.join()
-            time.sleep(0.1)
+            time.sleep(0.03)
         process.join()
         assert process.exitcode is not None
         return process.exitcode
@@ -141,10 +166,7 @@ class Trial:
         assert "Traceback" not in self.log.read_text(), self.log.read_text()
         if self.command == "watch":
             return {**rows, "windows": len(list(self.out.glob("2024*")))}
-        words = ["calibrate", *self.common, f"--output={self.home}/whole"]
-        (process := JOBS.Process(target=job, args=(words, self.log))).start()
-        process.join()
-        folders = (self.out, self.home / "whole")
+        folders = (self.out, self.at_once())
         ours, whole = (matrix(pq.read_table(f / "constants.parquet")["shape"]) for f in folders)
         difference = float(abs(ours - whole).max())
         assert difference < 1e-10
@@ -152,8 +174,9 @@ class Trial:
 
 
 def with_kills(trial: Trial, kills: int) -> dict[str, float]:
-    for _ in range(2):  # The first job may have to compile the kernels.
+    for _ in range(2):
         trial.add_file()
+        trial.at_once()  # Loads the kernels, or compiles them.
         began = time.monotonic()
         assert trial.run_to_end() == 0, trial.log.read_text()
         duration = time.monotonic() - began
@@ -193,22 +216,25 @@ def with_full_disk(trial: Trial) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("jobs", nargs="*", metavar="JOB", default=list(COMMANDS))
+    parser.add_argument("--kills", type=int, default=25)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--small-disk", type=Path)
     given = parser.parse_args()
-    rng, found = np.random.default_rng(given.seed), {}
-    for command in ("calibrate", "watch"):
+    rng = np.random.default_rng(given.seed)
+    print("| Job | Result |\n|---|---|", flush=True)
+    for name in given.jobs:
         with (
             tempfile.TemporaryDirectory() as home,
             tempfile.TemporaryDirectory(dir=given.small_disk) as disk,
         ):
-            trial = Trial(command, Path(home), Path(disk), rng)
-            if given.small_disk:
-                found[command] = with_full_disk(trial)
-            else:
-                found[command] = with_kills(trial, given.kills // 2)
-    print(json.dumps(found, indent=2))
+            trial = Trial(name, Path(home), Path(disk), rng)
+            found = with_full_disk(trial) if given.small_disk else with_kills(trial, given.kills)
+        figures = "; ".join(
+            f"{what.replace('_', ' ')} {n:{',' if isinstance(n, int) else '.0e'}}"
+            for what, n in found.items()
+        )
+        print(f"| `{' '.join(COMMANDS[name])}` | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Feed ``ofcal watch`` a file a second, and measure its memory and how soon windows appear.
 
     python benchmarks/soak.py [--seconds 600] [--window 10] [--cells 100] [--events 100]
+                              [--one-pass]
 
 The delay of a window runs from its end by the clock to the moment at which its folder is seen.
 """
@@ -8,13 +9,13 @@ The delay of a window runs from its end by the clock to the moment at which its 
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -34,7 +35,17 @@ def resident_megabytes(pid: int) -> float:
     return int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) / 1000
 
 
-def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> dict[str, object]:
+def stored_megabytes(folder: Path) -> float:
+    total = 0
+    for path in folder.iterdir():
+        with suppress(FileNotFoundError):  # A commit has just removed it.
+            total += path.stat().st_size
+    return total / 1e6
+
+
+def soak(
+    folder: Path, seconds: int, window: int, cells: int, events: int, one_pass: bool
+) -> dict[str, object]:
     rng = np.random.default_rng(0)
     detector, cell = Detector.make(cells, rng), np.tile(np.arange(cells), events)
     conditions = {
@@ -50,9 +61,9 @@ def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> di
     output = str(folder / "out")
     command = f"watch in --conditions conditions.parquet -o out --state state --window {window}s"
     with (folder / "log").open("w") as log:
-        words = [*OFCAL, *command.split(), "--allowed-lateness", "30s"]
+        words = [*OFCAL, *command.split(), "--allowed-lateness", "30s", *["--one-pass"] * one_pass]
         job = subprocess.Popen(words, cwd=folder, stdout=log, stderr=log)
-    memory, appeared = [], {}
+    memory, state, appeared = [], [], {}
 
     def wait_until(moment: float) -> None:
         while True:
@@ -73,6 +84,7 @@ def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> di
             table = pa.table({"cell_id": cell, "samples": list_column(samples), "timestamp": times})
             pq.write_table(table, folder / "in" / f"{second:06}.parquet")
             memory.append(resident_megabytes(job.pid))
+            state.append(stored_megabytes(folder / "state"))
         wait_until(time.time() + window + 10)
     finally:
         job.terminate()
@@ -98,6 +110,7 @@ def soak(folder: Path, seconds: int, window: int, cells: int, events: int) -> di
         },
         "resident_mb_by_minute": [round(value) for value in memory[59::60]],
         "resident_mb_per_minute": round(60 * np.polyfit(np.arange(len(later)), later, 1)[0], 2),
+        "largest_state_mb": round(max(state), 1),
         "load_average": round(os.getloadavg()[1], 1),
     }
 
@@ -106,9 +119,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("seconds", 600), ("window", 10), ("cells", 100), ("events", 100)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--one-pass", action="store_true")
     with tempfile.TemporaryDirectory() as folder:
         found = soak(Path(folder), **vars(parser.parse_args()))
-    print(json.dumps(found, indent=2))
+    print("| What | Result |\n|---|---|", *(f"| {k} | {v} |" for k, v in found.items()), sep="\n")
     sys.exit(found["exit_status"] != 0 or found["rows_in_results"] != found["rows_written"])
 
 

@@ -17,8 +17,9 @@ from ...transforms.procedures.prepare import resolve_fit
 from ..running.choose import open_runner
 from ..running.passes import Execution
 from ..state.folder import is_within, open_state
-from ..streaming.flink import FLINK_OPTIONS, Stream
+from ..streaming import flink, workers
 from ..streaming.local import MicroBatches
+from ..streaming.summing import SummingWatcher
 from ..streaming.watcher import Watch, Watcher
 from ..summary import Summary, tally
 
@@ -27,9 +28,12 @@ log = logging.getLogger(__name__)
 #: Seconds between two looks at the folder.
 POLL = 0.5
 
+#: What yields the panes of the windows that are due.
+Engine = MicroBatches | flink.Stream | SummingWatcher
+
 
 @contextmanager
-def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, MicroBatches | Stream]]:
+def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Engine]]:
     """Check the job, lock its state and start its runner."""
     kind = execution.runner.lower().removesuffix("runner")
     if kind not in ("direct", "flink"):
@@ -43,17 +47,24 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Micr
     inputs, conditions, settings = job.inputs.open(job.settings)
     job = replace(job, inputs=inputs, settings=settings)
     resolve_fit(conditions, job.settings)
-    beam_args = [*(FLINK_OPTIONS if kind == "flink" else ()), *execution.beam_args]
-    options = {"workers": execution.workers, "master": execution.master, "beam_args": beam_args}
+    on_flink, one_pass = kind == "flink", job.settings.one_pass
+    own = (workers if one_pass else flink).FLINK_OPTIONS if on_flink else ()
+    options = {"workers": execution.workers, "master": execution.master, "streaming": on_flink}
     with ExitStack() as stack:
-        watcher = Watcher(job, conditions, stack.enter_context(open_state(job.state, "watch")))
-        home = str(watcher.state.folder)
-        scratch = stack.enter_context(work_folder(home, home)) if kind == "flink" else ""
-        runner = stack.enter_context(open_runner(kind, **options, streaming=kind == "flink"))
+        state = stack.enter_context(open_state(job.state, "watch"))
+        watcher = (SummingWatcher if one_pass else Watcher)(job, conditions, state)
+        home = str(state.folder)
+        scratch = stack.enter_context(work_folder(home, home)) if on_flink else ""
+        beam_args = [*own, *execution.beam_args]
+        runner = stack.enter_context(open_runner(kind, beam_args=beam_args, **options))
         for warning in conditions.warnings:
             log.warning("%s", warning)
-        if kind == "flink":
-            yield watcher, Stream(watcher, runner, scratch)
+        if isinstance(watcher, SummingWatcher):
+            local = workers.LocalWorkers(runner)
+            watcher.workers = workers.FlinkWorkers(runner, scratch) if on_flink else local
+            yield watcher, watcher
+        elif on_flink:
+            yield watcher, flink.Stream(watcher, runner, scratch)
         else:
             yield watcher, MicroBatches(watcher, runner)
 
@@ -64,13 +75,14 @@ def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summ
         folder, counted = redact(job.inputs.events[0]), watcher.counts["files"]
         log.info("watching %s on the %s; %d files so far", folder, engine.runner.name, counted)
         while not stopped():
+            next_poll = time.monotonic() + POLL
             watcher.poll(time.time(), stopped)
             for pane in () if stopped() else engine.panes():
                 watcher.publish(pane, engine.runner.name)
                 gc.collect()  # A finished pipeline is a web of cycles that holds its arrays.
                 if stopped():
                     break
-            time.sleep(POLL)
+            time.sleep(max(next_poll - time.monotonic(), 0))
         watcher.commit()
     waiting = len(watcher.watermarks.unpublished())
     log.info("stopped with %d windows still to publish", waiting)

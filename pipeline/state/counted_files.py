@@ -47,6 +47,10 @@ class CountedFiles:
         """Tell whether this path was counted with other content, and this content never."""
         return redact(file.path) in self._paths and digest not in self._first
 
+    def is_new(self, file: EventFile, digest: str) -> bool:
+        """Tell whether neither this path nor this content has been counted."""
+        return redact(file.path) not in self._paths and digest not in self._first
+
     def counted_as(self, digest: str) -> str | None:
         """Return the path under which this content was counted, if it was."""
         return self._first.get(digest)

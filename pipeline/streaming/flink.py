@@ -14,6 +14,7 @@ from pathlib import Path
 
 import apache_beam as beam
 
+from ...schemas.events.window_store import WindowChunk
 from ...transforms import follow_log
 from ...transforms.windows import CalibrateWindows, Pane
 from ..running.runner import Runner
@@ -70,17 +71,18 @@ class Stream:
                 reached = min([int(marks.closed // marks.size) * marks.size, *limits])
                 watermark = reached if watermark is None else max(watermark, reached)
         if chunks or watermark != self._watermark:
-            follow_log.append(self._feed, chunks, watermark)
+            follow_log.append(self._feed, [(t, c.stored()) for t, c in chunks], watermark)
             self._watermark = watermark
 
     def _build(self, pipeline: beam.Pipeline) -> None:
         setup, marks, exchange = self.watcher.setup, self.watcher.watermarks, self._exchange
         assert setup is not None
-        # The watermarks has judged lateness already, so Beam must keep a window for longer.
+        # The driver has judged lateness already, so Beam must keep a window for longer.
         size = marks.size or 1
         timing = size, (marks.lateness if marks.size else 0) + _AHEAD * size
         _ = (
             follow_log.read_feed(pipeline, str(self._feed))
+            | "Chunks" >> beam.Map(WindowChunk.restore)
             | "Spread" >> beam.Reshuffle()
             | CalibrateWindows(setup.conditions, setup.settings, setup.options, *timing)
             | "Deliver" >> beam.Map(lambda pane: exchange.deliver(secrets.token_hex(8), pane))

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ...schemas.errors import InputError
-from ...schemas.events.batch import EventBatch
 from ...schemas.events.plan import Plan, read_range
 from ...schemas.events.window_store import ChunkWriter
 from ...schemas.storage.access import flush
@@ -89,20 +89,25 @@ class Split:
 
     Attributes
     ----------
-    writer
-        Holds the rows that were in time.
-    newest
-        The time of the newest row in each of their windows.
+    rows, newest
+        How many were in time for each window, and the time of the newest.
     too_late
         The other rows, by window.
     no_window
         Rows without a key, or without the time or the run.
+    path, groups
+        The file in which the rows are stored, if they are, and each window's row groups in it.
     """
 
-    writer: ChunkWriter
+    rows: dict[int, int] = field(default_factory=dict)
     newest: dict[int, float] = field(default_factory=dict)
     too_late: Counter[int] = field(default_factory=Counter)
     no_window: int = 0
+    path: str = ""
+    groups: dict[int, list[int]] = field(default_factory=dict)
+
+    def note(self, start: int, newest: float) -> None:
+        self.newest[start] = max(self.newest.get(start, newest), newest)
 
 
 def split_file(
@@ -117,43 +122,49 @@ def split_file(
     arrival
         The time of all the events, if their own is not to be used.
     """
-    split = Split(ChunkWriter(path))
+    writer = ChunkWriter(path)
+    split = Split(writer.rows, path=str(path), groups=writer.groups)
     try:
         with write_errors(str(path.parent)):
             for batch in (b for piece in work.pieces for b in read_range(piece, work.options)):
                 split.no_window += batch.no_key + len(batch)
-                for start, newest, rows in _windows_of(batch, size, arrival):
-                    split.no_window -= len(rows)
+                windows = rows_by_window(batch.extras, size)
+                if size is not None and arrival is not None and len(batch):
+                    windows = [(int(arrival // size) * size, arrival, None)]
+                for start, newest, rows in windows:
+                    events = batch if rows is None else batch.take(rows)
+                    split.no_window -= len(events)
                     if accepts(start):
-                        split.writer.write(start, rows)
-                        split.newest[start] = max(split.newest.get(start, newest), newest)
+                        writer.write(start, events)
+                        split.note(start, newest)
                     else:
-                        split.too_late[start] += len(rows)
-            split.writer.close()
+                        split.too_late[start] += len(events)
+            writer.close()
             if split.newest:
                 flush(path)
     except BaseException:
-        split.writer.discard()
+        writer.discard()
         raise
     return split
 
 
-def _windows_of(
-    batch: EventBatch, size: int | None, arrival: float | None
-) -> Iterator[tuple[int, float, EventBatch]]:
-    """Yield the start of each window in a batch, the time of its newest row, and its rows."""
-    if not len(batch):
+def rows_by_window(
+    extras: Mapping[str, pa.Array] | None, size: int | None
+) -> Iterator[tuple[int, float, np.ndarray | None]]:
+    """Yield each window's start, the time of its newest row, and its rows or None for all."""
+    column = (extras or {}).get("timestamp" if size else "run")
+    if column is None or column.null_count == len(column):
         return
-    if size is not None and arrival is not None:
-        yield int(arrival // size) * size, arrival, batch
+    values = column.drop_null().cast(pa.int64()).to_numpy()
+
+    def start_of(value: Any) -> Any:
+        return value // 10**9 // size * size if size else value
+
+    first, last = int(values.min()), int(values.max())
+    if not column.null_count and start_of(first) == start_of(last):
+        yield start_of(first), last / 1e9, None
         return
-    assert batch.extras is not None
-    column = batch.extras["timestamp"].cast(pa.int64()) if size else batch.extras["run"]
-    rows = np.flatnonzero(column.is_valid().to_numpy(False))
-    values = column.drop_null().to_numpy()
-    starts = values // 10**9 // size * size if size else values
+    rows, starts = np.flatnonzero(column.is_valid().to_numpy(False)), start_of(values)
     order = np.argsort(starts, kind="stable")
     for group in np.split(order, np.flatnonzero(np.diff(starts[order])) + 1):
-        if len(group):
-            events = batch if len(group) == len(batch) else batch.take(rows[group])
-            yield int(starts[group[0]]), float(values[group].max() / 1e9), events
+        yield int(starts[group[0]]), float(values[group].max() / 1e9), rows[group]

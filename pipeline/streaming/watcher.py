@@ -2,7 +2,7 @@
 
 A file's events are committed to their windows before any result uses them, and a result names
 the files that it covers. So after a crash the state says what is to be published, and the output
-what has been.
+what has been. `summing.SummingWatcher` commits sums in place of events.
 """
 
 from __future__ import annotations
@@ -10,9 +10,9 @@ from __future__ import annotations
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from ...filtering.settings import Settings
 from ...schemas.conditions.table import Conditions
@@ -65,8 +65,9 @@ class Watcher:
         self._output = WindowFolder(job.output, record["id"], self.watermarks)
         self._output.check(str(state.folder))
         self._last_poll: float | None = None
-        self._last_file = 0.0
+        self._last_file, self._changed = 0.0, False
         self._told: Collection[str] = ()
+        self._read: list[tuple[str, int]] = []
         for window in self.watermarks.unpublished():
             window.published = max(window.published, self._output.covered(window.start))
         self.commit()
@@ -84,18 +85,11 @@ class Watcher:
             self._tell([str(error)])
             return
         unknown = [file for file in files if not self._counted.is_untouched(file)]
-        changed, committed = False, time.monotonic()
-        for file in self._waiting.to_try(unknown, now):
-            if stopped():
-                break
-            changed |= self._try(file, now)
-            if changed and time.monotonic() > committed + _COMMIT_EVERY:
-                self.commit()
-                changed, committed = False, time.monotonic()
-        else:
+        self._take_all(self._waiting.to_try(unknown, now), now, stopped)
+        if not stopped():
             self.watermarks.advance(now, elapsed, now - self._last_file)
-        if self.watermarks.forget_final() or changed:
-            self.commit()
+        self._changed |= self.watermarks.forget_final()
+        self.commit_changes()
 
     def publish(self, pane: Pane, runner: str) -> None:
         """Publish a window's result, unless it is one that a runner has repeated or overtaken."""
@@ -126,6 +120,10 @@ class Watcher:
         window.published = count
         self.commit()
 
+    def commit_changes(self) -> None:
+        if self._changed:
+            self.commit()
+
     def commit(self) -> None:
         status = {
             "counts": dict(self.counts),
@@ -138,9 +136,12 @@ class Watcher:
             "timetable": self.watermarks.stored(),
             "status": status,
         }
-        keep = {Path(c.path).name for w in self.watermarks.windows.values() for c in w.chunks}
-        self.state.commit(content, keep.union(self._counted.segments))
+        self.state.commit(content, self.watermarks.files().union(self._counted.segments))
         self._output.write_status(status)
+        # Only now may these files be deleted.
+        for path, rows in self._read:
+            log.info("read %s: %d rows", path, rows)
+        self._changed, self._read = False, []
 
     def _restore_watermarks(self) -> Watermarks:
         job, stored = self.job, self.state.record.get("timetable")
@@ -157,46 +158,67 @@ class Watcher:
                 )
         return Watermarks.restore(stored, self.state.folder)
 
-    def _try(self, file: EventFile, now: float) -> bool:
-        """Count a file if it is ready. Tell whether there is something to commit."""
+    def _take_all(
+        self, files: Sequence[EventFile], now: float, stopped: Callable[[], bool]
+    ) -> None:
+        """Copy the events of one file after another into the state, window by window."""
+        committed = time.monotonic()
+        for file in files:
+            if stopped():
+                break
+            with self._trying(file, now):
+                self._take(file, now)
+            if time.monotonic() > committed + _COMMIT_EVERY:
+                self.commit_changes()
+                committed = time.monotonic()
+
+    @contextmanager
+    def _trying(self, file: EventFile, now: float) -> Iterator[None]:
+        """Put off a file that turns out not to be ready, or to be of no use."""
         try:
-            self._take(file, now)
+            yield
         except NotReadyError:
-            return False
+            pass
         except InputError as error:
-            return self._waiting.failed(file, error, now)
-        self._waiting.passed_over.pop(redact(file.path), None)
-        return True
+            self._changed |= self._waiting.failed(file, error, now)
 
     def _take(self, file: EventFile, now: float) -> None:
-        path, (work, by) = redact(file.path), self._plan(file)
-        if work.pieces[0].format != "parquet":
-            self._waiting.require_rest(file, now)
-        digest = digest_of(file)
-        if self._counted.has_changed(file, digest):
-            raise BadFileError(path, CHANGED)
-        if original := self._counted.counted_as(digest):
-            self._counted.add(file, digest)
-            if original != path:
-                self.counts["duplicate_files"] += 1
-                log.warning("%s has the same content as %s: not counted again", path, original)
+        (work, by), marks = self._plan(file, now), self.watermarks
+        if not self._is_new(file, digest := digest_of(file)):
             return
-        setup = self.setup or FixedSetup.of(self._conditions, self.job.settings, work)
-        marks, store = self.watermarks, self.state.new_file("events", "parquet")
+        setup, store = self.setup or self._setup_of(work), self.state.new_file("events", "parquet")
         arrival = marks.arrival(now) if by == "arrival" else None
         split = split_file(work, store, marks.size, arrival, marks.accepts)
         if was_rewritten(file):
-            split.writer.discard()
+            store.unlink(missing_ok=True)
             raise NotReadyError
-        if self.setup is None:
-            self.setup = replace(setup, options=replace(setup.options, extras=()))
-            self._stored_setup, marks.by = setup.stored(), by
-            log.info("windows follow the %s", "time of arrival" if by == "arrival" else by)
+        self.setup, marks.by = setup, by
         self._tell(work.warnings)
-        self._enter(file, digest, store, split, now)
+        self._enter(file, digest, split, now)
 
-    def _plan(self, file: EventFile) -> tuple[Plan, str]:
-        """Plan a file, and say by what its events fall into windows."""
+    def _setup_of(self, first: Plan) -> FixedSetup:
+        setup = FixedSetup.of(self._conditions, self.job.settings, first)
+        return replace(setup, options=replace(setup.options, extras=()))
+
+    def _is_new(self, file: EventFile, digest: str) -> bool:
+        """Tell whether a file is to be counted. Note it if it is a copy of one that has been."""
+        path = redact(file.path)
+        if self._counted.has_changed(file, digest):
+            raise BadFileError(path, CHANGED)
+        if original := self._counted.counted_as(digest):
+            self._remember(file, digest)
+            if original != path:
+                self.counts["duplicate_files"] += 1
+                log.warning("%s has the same content as %s: not counted again", path, original)
+        return not original
+
+    def _remember(self, file: EventFile, digest: str) -> None:
+        self._counted.add(file, digest)
+        self._waiting.passed_over.pop(redact(file.path), None)
+        self._changed = True
+
+    def _plan(self, file: EventFile, now: float) -> tuple[Plan, str]:
+        """Plan a file that is ready, and say by what its events fall into windows."""
         by = self.watermarks.by or ("run" if self.watermarks.size is None else "timestamp")
         extras = () if by == "arrival" else (by,)
         if self.setup:
@@ -207,6 +229,8 @@ class Watcher:
             work = inputs.plan([file], self._conditions)
         if not work.pieces:
             raise BadFileError(redact(file.path), "it holds no events.")
+        if work.pieces[0].format != "parquet":
+            self._waiting.require_rest(file, now)
         if work.extras == extras:
             return work, by
         if by == "timestamp" and self.watermarks.by is None:
@@ -214,21 +238,28 @@ class Watcher:
         reason = f"it has no column {by}, which the windows follow. Name it with --column {by}=..."
         raise BadFileError(redact(file.path), " ".join([reason, *work.warnings]))
 
-    def _enter(self, file: EventFile, digest: str, store: Path, split: Split, now: float) -> None:
-        path, marks, writer = redact(file.path), self.watermarks, split.writer
-        for start, groups in writer.groups.items():
-            source = (path, file.size, digest)
-            chunk = WindowChunk(start, str(store), tuple(groups), writer.rows[start], *source)
-            marks.add(chunk, split.newest[start])
+    def _enter(self, file: EventFile, digest: str, split: Split, now: float) -> None:
+        path, marks = redact(file.path), self.watermarks
+        if self._stored_setup is None and self.setup is not None:
+            self._stored_setup = self.setup.stored()
+            log.info(
+                "windows follow the %s", "time of arrival" if marks.by == "arrival" else marks.by
+            )
+        for start, rows in split.rows.items():
+            stored, source = (
+                (split.path, tuple(split.groups.get(start, ()))),
+                (path, file.size, digest),
+            )
+            marks.add(WindowChunk(start, *stored, rows, *source), split.newest[start])
         fates = {
-            "in_windows": sum(writer.rows.values()),
+            "in_windows": sum(split.rows.values()),
             "too_late": split.too_late.total(),
             "no_window": split.no_window,
         }
-        self._counted.add(file, digest)
+        self._remember(file, digest)
         self.counts.update(fates, files=1, rows_read=sum(fates.values()))
         self._last_file = now
-        log.info("read %s: %d rows", path, sum(fates.values()))
+        self._read.append((path, sum(fates.values())))
         if split.too_late:
             late = [(marks.name(start), rows) for start, rows in sorted(split.too_late.items())]
             entries = [{"path": path, "window": name, "rows": rows} for name, rows in late]

@@ -17,6 +17,8 @@ RUN_IDLE = 60.0
 #: The names in ``state.json`` of the fields of `Watermarks` and of an `OpenWindow`.
 _STORED = ("size", "lateness", "by", "watermark", "closed", "finished")
 _STORED_WINDOW = ("start", "published", "newest", "overtaken")
+#: Those that format version 1 lacks.
+_STORED_SUMS = ("sums", "in_force")
 
 
 @dataclass
@@ -33,6 +35,8 @@ class OpenWindow:
         The time of its newest event. For a run, the watermark when its last file came.
     overtaken
         For a run, the watermark when a higher run came.
+    sums, in_force
+        With ``--one-pass``, the state's files of its sums and of the constants they are under.
     """
 
     start: int
@@ -40,6 +44,17 @@ class OpenWindow:
     published: int = 0
     newest: float | None = None
     overtaken: float | None = None
+    sums: str | None = None
+    in_force: str | None = None
+
+
+@dataclass(frozen=True)
+class Taught:
+    """The file of the constants that the last published window taught, and that window's sums."""
+
+    start: int
+    sums: str
+    in_force: str
 
 
 @dataclass
@@ -60,6 +75,8 @@ class Watermarks:
         Windows that end by this time are closed. It is at most one window ahead of `watermark`.
     finished
         The runs that take no more data.
+    taught
+        With ``--one-pass``, what outlives the windows.
     """
 
     size: int | None
@@ -69,23 +86,36 @@ class Watermarks:
     closed: float | None = None
     windows: dict[int, OpenWindow] = field(default_factory=dict)
     finished: list[int] = field(default_factory=list)
+    taught: Taught | None = None
 
     def stored(self) -> dict[str, Any]:
         """Return the ``timetable`` of ``state.json``, which names files without their folder."""
         windows = [
-            {name: getattr(window, name) for name in _STORED_WINDOW}
+            {name: getattr(window, name) for name in (*_STORED_WINDOW, *_STORED_SUMS)}
             | {"parts": [replace(c, path=Path(c.path).name).stored() for c in window.chunks]}
             for window in self.windows.values()
         ]
-        return {name: getattr(self, name) for name in _STORED} | {"windows": windows}
+        last = self.taught
+        taught = last and {"start": last.start, "sums": last.sums, "in_force": last.in_force}
+        return {n: getattr(self, n) for n in _STORED} | {"windows": windows, "taught": taught}
+
+    def files(self) -> set[str]:
+        """Return the names of the state's files that the windows need."""
+        names = {self.taught and self.taught.in_force}
+        for window in self.windows.values():
+            names |= {window.sums, window.in_force, *(Path(c.path).name for c in window.chunks)}
+        return {name for name in names if name}
 
     @classmethod
     def restore(cls, stored: dict[str, Any], folder: Path) -> Watermarks:
         marks = cls(**{name: stored[name] for name in _STORED})
+        if last := stored.get("taught"):
+            marks.taught = Taught(last["start"], last["sums"], last["in_force"])
         for fields in stored["windows"]:
             window = OpenWindow(**{name: fields[name] for name in _STORED_WINDOW})
+            window.sums, window.in_force = map(fields.get, _STORED_SUMS)
             for chunk in map(WindowChunk.restore, fields["parts"]):
-                window.chunks.append(replace(chunk, path=str(folder / chunk.path)))
+                window.chunks.append(replace(chunk, path=chunk.path and str(folder / chunk.path)))
             marks.windows[window.start] = window
         return marks
 

@@ -29,7 +29,7 @@ class WindowChunk:
     window
         Its start in seconds since 1970, or the run.
     path, groups
-        The file that a `ChunkWriter` wrote, and the row groups in it.
+        The file that a `ChunkWriter` wrote, and the row groups in it. Empty if only sums are kept.
     source, size, digest
         The input file's path, bytes and SHA-256.
     """

@@ -10,8 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ofcal.filtering import Settings
 from ofcal.filtering.simulation import Scenario
 from ofcal.pipeline.cli import run
+from ofcal.pipeline.inputs import Inputs
+from ofcal.pipeline.jobs.watch import open_watch
+from ofcal.pipeline.running.passes import Execution
+from ofcal.pipeline.streaming.watcher import Watch
 from ofcal.schemas.results.files import CONSTANTS, HISTOGRAMS, read_manifest, read_table
 from ofcal.schemas.results.watch_folder import is_published, read_window, window_names
 from support import Simulated, column, table_of
@@ -70,6 +75,22 @@ class Site:
 
     def json(self, name):
         return json.loads((self.out / name).read_text())
+
+
+@contextmanager
+def watching(site, size=60, lateness=120, **settings):
+    """Yield a function that makes one turn of the job, so many seconds after EPOCH."""
+    inputs = Inputs([str(site.inbox)], [str(site.conditions)])
+    job = Watch(inputs, str(site.out), str(site.state), Settings(**settings), size, lateness)
+    with open_watch(job, Execution(workers=1)) as (watcher, engine):
+
+        def turn(seconds):
+            watcher.poll(EPOCH + seconds)
+            for pane in engine.panes():
+                watcher.publish(pane, "DirectRunner")
+            return site.rows_by_window()
+
+        yield turn
 
 
 def constants(folder):

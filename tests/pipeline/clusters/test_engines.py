@@ -6,6 +6,7 @@ import os
 import threading
 from collections import Counter
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import apache_beam as beam
@@ -16,12 +17,18 @@ import pytest
 from pyarrow import fs as pafs
 
 from ofcal.filtering import Settings
+from ofcal.filtering.simulation import Scenario
 from ofcal.pipeline.clusters.check import SIMULATION, check, compare_results, ofcal
 from ofcal.pipeline.clusters.standalone import standalone_cluster
 from ofcal.pipeline.inputs import Inputs, fitted_to
+from ofcal.pipeline.jobs.simulate import Size, simulate
+from ofcal.pipeline.manifest import described_options
+from ofcal.pipeline.results import write_calibration
 from ofcal.pipeline.running.choose import open_runner
+from ofcal.pipeline.running.passes import Execution
 from ofcal.pipeline.running.side_channel import FolderExchange
 from ofcal.schemas.errors import InputError
+from ofcal.schemas.storage.publish import publish_folder
 from ofcal.schemas.storage.urls import filesystem
 from ofcal.transforms.bundle.worker import TALLY, Task
 from ofcal.transforms.procedures.calibration import calibration
@@ -92,6 +99,32 @@ def test_the_default_job_equals_the_local_one(engine, cluster, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(["data", "local", engine])
 
 
+def test_one_pass_and_the_model_equal_the_local_ones(engine, cluster, tmp_path):
+    scenario = Scenario(pileup=0.03, arrival=4, nonlinearity=0.02)
+    simulate(str(tmp_path / "data"), Size(cells=20, events=3000, noise_events=0), scenario)
+    events = pq.read_table(tmp_path / "data" / "events")
+    for number in range(4):  # A piece each, so that both workers have sums to merge.
+        pq.write_table(events.slice(15_000 * number, 15_000), tmp_path / f"{number}.parquet")
+    inputs = Inputs([f"{tmp_path}/*.parquet"], [str(tmp_path / "data" / "conditions.parquet")])
+    inputs, conditions, settings = inputs.open(Settings(model="arrival,nonlinear", refine=1))
+    work, runners = inputs.plan(inputs.files(), conditions), ("direct", engine)
+    for name, master in zip(runners, (None, cluster.address), strict=True):
+        with Execution(name, master=master).open(str(tmp_path / name)) as passes:
+            for mode, chosen in {
+                "default": settings,
+                "one": replace(settings, one_pass=True),
+            }.items():
+                job = fitted_to(conditions, chosen, work)
+                result = passes.run(calibration(*job), work.pieces, work.options)
+                with publish_folder(str(tmp_path / name / mode), False) as folder:
+                    record = {"options": described_options(job[1], work.options)}
+                    write_calibration(result, folder, "calibrate", record)
+    for mode in ("default", "one"):
+        found = compare_results(*(str(tmp_path / name / mode) for name in runners))
+        print(f"{mode} with a model on {engine}: {found}")
+        assert found.differences == []
+
+
 def test_thousands_of_files_with_one_hot_cell_are_shared_evenly(engine, cluster, data, tmp_path):
     events = pq.ParquetFile(next((data / "events").iterdir())).read_row_group(0)
     events = events.select(["cell_id", "samples"]).slice(0, 2000 * 50)
@@ -103,8 +136,8 @@ def test_thousands_of_files_with_one_hot_cell_are_shared_evenly(engine, cluster,
     inputs = Inputs([str(tmp_path / "small")], [str(data / "conditions.parquet")])
     conditions = inputs.read_conditions()
     work = inputs.plan(inputs.files(), conditions)
-    survey = next(calibration(fitted_to(conditions, work), Settings()))
-    exchange = FolderExchange.offer(Task(survey), str(tmp_path))
+    first = next(calibration(*fitted_to(conditions, Settings(), work)))
+    exchange = FolderExchange.offer(Task(first), str(tmp_path))
     log, tally = str(tmp_path / "bundles"), TALLY
 
     def note(block, sums):

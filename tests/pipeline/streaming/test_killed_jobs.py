@@ -1,6 +1,6 @@
 """The short version of benchmarks/kills.py, which checks the results after every kill."""
 
-import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +9,7 @@ SCRIPT = Path(__file__).parents[3] / "benchmarks" / "kills.py"
 
 
 def test_sigkill_loses_and_repeats_nothing():
-    ended = subprocess.run([sys.executable, SCRIPT, "--kills=4"], capture_output=True, text=True)
+    ended = subprocess.run([sys.executable, SCRIPT, "--kills=2"], capture_output=True, text=True)
     assert ended.returncode == 0, ended.stderr
-    for found in json.loads(ended.stdout).values():
-        assert found["kills"] == 2 and found["rows_counted"] == found["rows_written"]
+    rows = re.findall(r"kills 2; rows written ([\d,]+); rows counted ([\d,]+)", ended.stdout)
+    assert len(rows) == 3 and all(written == counted for written, counted in rows)

@@ -4,14 +4,13 @@ import os
 import shutil
 import signal
 import time
-from contextlib import contextmanager
 from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from support import column
-from support.streaming import EPOCH, assert_same_result, started, wait_for
+from support.streaming import EPOCH, assert_same_result, started, wait_for, watching
 
 from ofcal.filtering import Settings
 from ofcal.pipeline.cli import run
@@ -23,24 +22,14 @@ from ofcal.pipeline.streaming.watcher import Watch
 from ofcal.schemas.errors import InputError
 from ofcal.schemas.events.batch import EventBatch, ReadOptions
 from ofcal.schemas.events.window_store import ChunkWriter, WindowChunk
+from ofcal.schemas.versions import FORMAT_VERSION
 
 FIRST, SECOND, THIRD = (f"20240101T00{minute:02}00Z" for minute in range(3))
 
 
-@contextmanager
-def watching(site, size=60, lateness=120, **settings):
-    """Yield a function that makes one turn of the job, so many seconds after EPOCH."""
-    inputs = Inputs([str(site.inbox)], [str(site.conditions)])
-    job = Watch(inputs, str(site.out), str(site.state), Settings(**settings), size, lateness)
-    with open_watch(job, Execution(workers=1)) as (watcher, engine):
-
-        def turn(seconds):
-            watcher.poll(EPOCH + seconds)
-            for pane in engine.panes():
-                watcher.publish(pane, "DirectRunner")
-            return site.rows_by_window()
-
-        yield turn
+@pytest.fixture(params=[False, True], ids=["events", "sums"])
+def one_pass(request):
+    return request.param
 
 
 def test_a_window_equals_a_batch_job_on_its_own_events(site):
@@ -55,12 +44,17 @@ def test_a_window_equals_a_batch_job_on_its_own_events(site):
     assert_same_result(site.out / FIRST, expected)
     validity = {"start": "2024-01-01T00:00:00+00:00", "end": "2024-01-01T00:01:00+00:00"}
     assert site.json(f"{FIRST}/manifest.json")["validity"] == validity
-    pointer = {"format_version": 1, "window": FIRST, "revision": 1, "validity": validity}
+    pointer = {
+        "format_version": FORMAT_VERSION,
+        "window": FIRST,
+        "revision": 1,
+        "validity": validity,
+    }
     assert site.json("latest.json") == pointer
 
 
-def test_a_window_closes_by_itself_is_revised_and_then_final(site):
-    with watching(site) as turn:
+def test_a_window_closes_by_itself_is_revised_and_then_final(site, one_pass):
+    with watching(site, one_pass=one_pass) as turn:
         site.write("a", at=EPOCH + 10)
         assert turn(10) == turn(59) == {}
         (site.inbox / "a.parquet").unlink()
@@ -84,12 +78,14 @@ def test_a_window_closes_by_itself_is_revised_and_then_final(site):
         "no_window": 200,
     }
     assert [(late["window"], late["rows"]) for late in status["too_late"]] == [(FIRST, 200)]
-    assert sorted(path.name for path in site.state.iterdir()) == ["lock", "state.json"]
+    # In one pass, the constants that the last window taught outlive it.
+    kinds = sorted(path.name.partition("-")[0] for path in site.state.glob("[!.]*"))
+    assert kinds == ["lock", "state.json", *["sums"] * one_pass]
 
 
-def test_old_data_is_not_late_and_a_wrong_clock_makes_none_so(site):
+def test_old_data_is_not_late_and_a_wrong_clock_makes_none_so(site, one_pass):
     year = 365 * 86_400
-    with watching(site, lateness=0, refine=0) as turn:
+    with watching(site, one_pass=one_pass, lateness=0, refine=0) as turn:
         site.write("a", at=EPOCH + 70), site.write("b", at=[EPOCH, EPOCH + 50 * year])
         assert turn(year) == {FIRST: 300}
         assert turn(year + 3) == {FIRST: 300, SECOND: 600}
@@ -97,12 +93,12 @@ def test_old_data_is_not_late_and_a_wrong_clock_makes_none_so(site):
         assert turn(year + 4) == {FIRST: 300, SECOND: 1200}
 
 
-def test_the_time_that_a_job_is_down_makes_nothing_late(site):
+def test_the_time_that_a_job_is_down_makes_nothing_late(site, one_pass):
     site.write("a", at=EPOCH + 10)
-    with watching(site, refine=0) as turn:
+    with watching(site, one_pass=one_pass, refine=0) as turn:
         assert turn(10) == {}
     shutil.copy(site.inbox / "a.parquet", site.inbox / "copy.parquet")
-    with watching(site, refine=0) as turn:
+    with watching(site, one_pass=one_pass, refine=0) as turn:
         turn(9000)
         site.write("b", at=[EPOCH + 20, EPOCH + 130])
         turn(9001)
@@ -110,8 +106,8 @@ def test_the_time_that_a_job_is_down_makes_nothing_late(site):
     assert site.json("watch.json")["counts"]["duplicate_files"] == 1
 
 
-def test_without_timestamps_windows_follow_arrival(site):
-    with watching(site, refine=0) as turn:
+def test_without_timestamps_windows_follow_arrival(site, one_pass):
+    with watching(site, one_pass=one_pass, refine=0) as turn:
         os.utime(site.write("a"), (1, 1))
         assert turn(50) == {}
         site.write("b")
@@ -122,9 +118,9 @@ def test_without_timestamps_windows_follow_arrival(site):
     assert site.json(f"{FIRST}/manifest.json")["window"]["by"] == "arrival"
 
 
-def test_a_run_closes_when_the_next_begins_or_files_stop(site):
+def test_a_run_closes_when_the_next_begins_or_files_stop(site, one_pass):
     nine, ten = "run-0000000009", "run-0000000010"
-    with watching(site, size=None, refine=0) as turn:
+    with watching(site, one_pass=one_pass, size=None, refine=0) as turn:
         site.write("a", run=9)
         assert turn(0) == {}
         site.write("b", run=[9, 10])
@@ -139,7 +135,7 @@ def test_a_run_closes_when_the_next_begins_or_files_stop(site):
     assert site.json("watch.json")["counts"]["too_late"] == 300
 
 
-def test_unfinished_files_are_retried_and_hopeless_ones_recorded(site):
+def test_unfinished_files_are_retried_and_hopeless_ones_recorded(site, one_pass):
     whole = site.write("slow", at=EPOCH).read_bytes()
     (site.inbox / "slow.parquet").write_bytes(whole[:-20])
     holed = site.write("holed", 5000, at=EPOCH).read_bytes()
@@ -151,7 +147,7 @@ def test_unfinished_files_are_retried_and_hopeless_ones_recorded(site):
             p.rpartition("/")[2]: why for p, why in site.json("watch.json")["passed_over"].items()
         }
 
-    with watching(site, refine=0) as turn:
+    with watching(site, one_pass=one_pass, refine=0) as turn:
         turn(0)
         assert not passed_over()
         site.write("timeless"), site.write("good", at=EPOCH)
@@ -165,10 +161,10 @@ def test_unfinished_files_are_retried_and_hopeless_ones_recorded(site):
         assert "slow.parquet" not in passed_over()
 
 
-def test_a_text_file_must_rest_before_it_counts(site):
+def test_a_text_file_must_rest_before_it_counts(site, one_pass):
     header = "cell_id," + ",".join(f"sample_{i}" for i in range(5)) + "\n"
     path = site.inbox / "a.csv"
-    with watching(site, refine=0) as turn:
+    with watching(site, one_pass=one_pass, refine=0) as turn:
         for second, rows in enumerate((10, 20, 30)):
             path.write_text(header + "1,1050,1660,2000,1810,1555\n" * rows)
             turn(4 * second)
@@ -189,25 +185,25 @@ def test_batches_of_different_types_are_stored_exactly(tmp_path, site):
     ]
 
 
-def test_dying_just_after_publishing_repeats_nothing(site, monkeypatch):
+def test_dying_just_after_publishing_repeats_nothing(site, monkeypatch, one_pass):
     def die(*_):
         raise KeyboardInterrupt
 
     site.write("a", at=EPOCH)
-    with pytest.raises(KeyboardInterrupt), watching(site, refine=0) as turn:
+    with pytest.raises(KeyboardInterrupt), watching(site, one_pass=one_pass, refine=0) as turn:
         monkeypatch.setattr(WindowFolder, "_point_to_latest", die)
         turn(0), turn(60)
     monkeypatch.undo()
-    with watching(site, refine=0) as turn:
+    with watching(site, one_pass=one_pass, refine=0) as turn:
         assert turn(61) == {FIRST: 600}
     assert site.json("latest.json")["revision"] == 1
 
 
-def test_each_window_is_compared_with_the_one_before(site):
+def test_each_window_is_compared_with_the_one_before(site, one_pass):
     site.write("a", 1000, at=[EPOCH] * 4 + [EPOCH + 60] * 4)
     site.simulated.detector.shape[2, 1] += 0.005
     site.write("b", 500, at=EPOCH + 120)
-    with watching(site) as turn:
+    with watching(site, one_pass=one_pass) as turn:
         turn(120), turn(180)
     first, second, third = (
         site.json(f"{n}/manifest.json")["drift"] for n in (FIRST, SECOND, THIRD)
