@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,11 +11,14 @@ from pyarrow import types
 
 from ..errors import InputError
 from ..parsing.arrow import column_at, flat_fields, is_list, is_number, is_text, nesting, plain_type
-from ..parsing.names import TIME_UNITS, Names, listing, partitions, simple
+from ..parsing.names import ALIASES, TIME_UNITS, Names, listing, partitions, simple
 from ..parsing.selection import selected
 from .batch import ReadOptions
+from .channels import cell_of, looks_like_an_address
 
 Path = tuple[str, ...]
+_NOT_LABELS = ("gain", "phase", "n_samples", "run", "event_id", "event", "timestamp", *TIME_UNITS)
+_FROM_NAME = "the cell in the name of the file"
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,9 @@ class Layout:
         Why the timestamp column is left out, if it holds bare numbers.
     folders
         The value of each partition that the file has no column for.
+    one_channel
+        None if the file says which cell a row is of. Otherwise its name gives the ``cell_id``
+        among the `folders`, and these are the unused columns that might yet tell cells apart.
     """
 
     scalars: dict[str, Path]
@@ -48,6 +54,7 @@ class Layout:
     mapped: frozenset[str]
     unitless: str | None
     folders: dict[str, str | None]
+    one_channel: tuple[str, ...] | None
 
     @property
     def key_columns(self) -> tuple[str, ...]:
@@ -99,15 +106,40 @@ def find_cell(names: Names, *, events: bool) -> dict[str, str]:
     return {}
 
 
+def _unused_labels(names: Names, kinds: dict[str, pa.DataType]) -> tuple[str, ...]:
+    """Check that a file without ``cell_id`` may be of one channel. Return what leaves a doubt."""
+    asked = dict(names.columns).get("cell_id")
+    if asked == "":
+        return ()
+    known = {simple(name) for ours in _NOT_LABELS for name in (ours, *ALIASES.get(ours, ()))}
+    known |= {simple(theirs) for _, theirs in names.columns}
+    labels = [
+        name
+        for name, kind in kinds.items()
+        if name not in names.used and simple(name) not in known
+        if not (types.is_floating(kind) or types.is_temporal(kind))
+    ]
+    if suspects := [name for name in labels if looks_like_an_address(name)]:
+        hint = f" For a file of one channel, --column cell_id= ignores {listing(suspects)}."
+        raise InputError(f"{names.missing('cell_id', guess=suspects[0])}{hint}")
+    if asked:
+        raise names.missing("cell_id")
+    return tuple(labels)
+
+
 def layout_of(schema: pa.Schema, options: ReadOptions, path: str = "") -> Layout:
     """Find the event columns in a schema and in the Hive partitions of the file's path."""
     key = schema.remove_metadata().serialize().to_pybytes()  # Not every schema can be hashed.
     folders = tuple(partitions(path).items())
-    return _layout(key, tuple(map(tuple, options.columns)), tuple(options.extras), folders)
+    columns, extras = tuple(map(tuple, options.columns)), tuple(options.extras)
+    layout = _layout(key, columns, extras, folders, bool(path))
+    if layout.one_channel is None:
+        return layout
+    return replace(layout, folders=layout.folders | {_FROM_NAME: str(cell_of(path))})
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple) -> Layout:
+def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple, is_file: bool) -> Layout:
     flat = flat_fields(pa.ipc.read_schema(pa.py_buffer(schema)))
     stored = {simple(name) for name, _, _ in flat}
     folders = tuple(folder for folder in folders if simple(folder[0]) not in stored)
@@ -118,8 +150,16 @@ def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple) -> Lay
 
     samples = names.many("samples")
     scalars = find_cell(names, events=True)
+    one_channel = None
     if not scalars:
-        raise names.missing("cell_id")
+        if not (is_file and samples):
+            raise names.missing("cell_id")
+        one_channel = _unused_labels(names, kinds)
+        scalars, paths[_FROM_NAME], kinds[_FROM_NAME] = (
+            {"cell_id": _FROM_NAME},
+            (_FROM_NAME,),
+            pa.string(),
+        )
     if not samples:
         raise names.missing("samples", ", nor sample_0, sample_1, …")
     nested = is_list(kinds[next(iter(scalars.values()))])
@@ -172,4 +212,5 @@ def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple) -> Lay
         frozenset(names.mapped),
         unitless,
         dict(folders),
+        one_channel,
     )

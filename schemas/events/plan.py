@@ -18,6 +18,8 @@ from ..parsing.selection import parse_columns, parse_samples  # noqa: F401
 from ..storage.listing import EventFile
 from ..storage.urls import is_local, open_file, redact
 from .batch import EventBatch, ReadOptions
+from .channels import merged_channels
+from .copies import find_copies
 from .decode import batch_rows, decode_at, record_lengths
 from .layout import Layout, layout_of
 from .lengths import chosen_length, commonest_length, with_lengths
@@ -79,7 +81,7 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
             with blame(file.path), open_file(file.path) as source:
                 if not (size := source.size()):
                     return []
-                name = sniff(source, file.path)
+                name = sniff(source, file.path, options)
                 plans[file.path] = found = event_source(name).plan(source, file.path, options)
                 return [FileRange(file.path, n, name, a, b, size) for a, b, n in found.ranges]
         except BadFileError as error:
@@ -95,7 +97,14 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
     # With a remote store the time goes in waiting for it.
     with ThreadPoolExecutor(1 if all(is_local(file.path) for file in files) else 16) as pool:
         pieces += chain(*pool.map(lambda file: plan_file(file, expecting), files[1:]))
+        copies = find_copies({p.path: _identity(p, plans[p.path]) for p in pieces}, pool.map)
+    skipped |= {
+        redact(copy): f"it has the same content as {redact(original)}, and events count once."
+        for copy, original in copies.items()
+    }
     skipped = dict(sorted(skipped.items()))
+    pieces = [piece for piece in pieces if piece.path not in copies]
+    warnings += _told(files, {path: plans[path] for path in sorted(plans) if path not in copies})
     plans = {redact(piece.path): plans[piece.path] for piece in pieces}
     layouts = {path: found.layout for path, found in plans.items() if found.layout}
     if hollow := [redact(f.path) for f in files if not f.size and redact(f.path) not in skipped]:
@@ -104,6 +113,8 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
         return Plan([], options, ("cell_id",), (), skipped, warnings)
 
     key_columns = _same_key(layouts)
+    if dict(options.columns).get("cell_id") != "":
+        warnings += _of_one_channel(layouts)
     extras = _shared_extras(layouts, options, warnings)
     options = replace(_with_lengths(plans, options, warnings), extras=extras)
     mapped = frozenset().union(*(layout.mapped for layout in layouts.values()))
@@ -115,6 +126,36 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
 
 def _some(paths: list[str]) -> str:
     return paths[0] + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else "")
+
+
+def _identity(piece: FileRange, found: FilePlan) -> tuple:
+    """Return what copies have in common. The same bytes under another key are other events."""
+    assert found.layout is not None
+    key = (found.layout.scalars.get(name, ("",))[0] for name in found.layout.key_columns)
+    return piece.size, *map(found.layout.folders.get, key)
+
+
+def _told(files: Sequence[EventFile], plans: dict[str, FilePlan]) -> list[str]:
+    """Return what the listing and the formats have to say, once for all files that it concerns."""
+    paths: dict[str, list[str]] = {}
+    for path, found in plans.items():
+        for warning in found.warnings:
+            paths.setdefault(warning, []).append(redact(path))
+    if repeats := sorted({redact(path) for file in files for path in file.repeated_in}):
+        paths["not read, since CoMPASS saved the same events in a file that is."] = repeats
+    return [f"{_some(them)}: {warning}" for warning, them in paths.items()]
+
+
+def _of_one_channel(layouts: dict[str, Layout]) -> list[str]:
+    labels = {path: layout.one_channel for path, layout in layouts.items()}
+    warnings = merged_channels(path for path in labels if labels[path] is not None)
+    if doubtful := {path: names for path, names in labels.items() if names}:
+        warnings.append(
+            f"{_some(list(doubtful))}: no column cell_id, so read as one channel. If one of "
+            f"{listing(next(iter(doubtful.values())), 8)} tells channels apart, pass --column "
+            "cell_id=NAME. If none does, --column cell_id= says so."
+        )
+    return warnings
 
 
 def _same_key(layouts: dict[str, Layout]) -> tuple[str, ...]:
@@ -146,7 +187,8 @@ def _shared_extras(
 
 
 def _period(plans: dict[str, FilePlan], options: ReadOptions) -> float | None:
-    known = {path: found.period for path, found in plans.items() if found.period}
+    used = {path: found for path, found in plans.items() if options.record_length in found.lengths}
+    known = {path: found.period for path, found in used.items() if found.period}
     if not known:
         return None
     fast, slow = min(known, key=known.__getitem__), max(known, key=known.__getitem__)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,21 +17,37 @@ from .batch import EventBatch, ReadOptions
 from .layout import Layout
 
 #: The modules in `formats`, in the order in which they are asked. Plug-ins come before the last.
-FORMATS = ("parquet", "root", "csv")
+FORMATS = ("parquet", "root", "hdf5", "npy", "ljh", "wavedump", "compass", "wavedump_text", "csv")
 #: Stored samples in one piece, where the file lets us choose.
 PIECE_VALUES = 5 << 20
 
+NO_HEADERS = (
+    "If WaveDump wrote it without headers, give its RECORD_LENGTH, as in --column wavedump=1024."
+)
 _REMEDY = "Convert it, or move it away from the input."
 _FOREIGN = {
-    b"\x89HDF": "an HDF5 file",
     b"PK\x03\x04": "a ZIP archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x93NUMPY": "a NumPy array",
+    b"MATLAB": "a MATLAB file older than version 7.3",
+    b"DRS2TIME": "a file of the DRS4 evaluation board",
+    b"TDSm": "a LabVIEW TDMS file",
+    b"SIMPLE  =": "a FITS file",
+    b"SQLite format 3": "an SQLite database",
+    b"Obj\x01": "an Avro file",
+    b"\x80\x04\x95": "a Python pickle",
+    b"\x80\x05\x95": "a Python pickle",
     b"ARROW1": "an Arrow IPC (Feather) file",
     b"\xfd7zXZ": "compressed with xz",
     b"%PDF": "a PDF document",
     b"PARE": "encrypted Parquet",
     b"version https://git-lfs": "a Git LFS pointer (run git lfs pull)",
+}
+_SUFFIXES = {
+    **dict.fromkeys(("parquet", "pq"), "a Parquet"),
+    **dict.fromkeys(("h5", "hdf5", "lh5"), "an HDF5"),
+    **dict.fromkeys(("npy", "npz"), "a NumPy"),
+    "root": "a ROOT",
+    "ljh": "an LJH",
 }
 
 
@@ -41,11 +58,11 @@ class FileRange:
     Attributes
     ----------
     rows
-        Rows of events; an estimate for CSV, and where a stored row holds a list of cells.
+        Rows of events; an estimate for text, and where a stored row holds a list of cells.
     format
         The name of its `EventSource`.
     start, stop
-        The range of row groups, entries or bytes.
+        The range of row groups, rows or bytes.
     size
         The size of the file when it was planned, by which a replaced file is noticed.
     """
@@ -121,7 +138,7 @@ def cut(sizes: Sequence[float]) -> Iterator[tuple[int, int]]:
             start, values = stop, 0
 
 
-def sniff(source: pa.NativeFile, path: str) -> str:
+def sniff(source: pa.NativeFile, path: str, options: ReadOptions | None = None) -> str:
     """Return the name of a file's format, from its content and not from its name."""
     for name in FORMATS[:-1]:
         if event_source(name).recognises(source):
@@ -133,12 +150,17 @@ def sniff(source: pa.NativeFile, path: str) -> str:
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             raise InputError(f"this is {what}, which ofcal does not read. {_REMEDY}")
-    for suffix, what in ((".parquet", "Parquet"), (".pq", "Parquet"), (".root", "ROOT")):
-        if path.lower().endswith(suffix):
-            raise InputError(
-                f"despite its name this is not a {what} file: it begins with {head[:12]!r}. "
-                "Copy or write it again, or give it the name of its real format."
-            )
+    suffix = path.lower().rpartition(".")[2]
+    if what := _SUFFIXES.get(suffix):
+        raise InputError(
+            f"despite its name this is not {what} file: it begins with {head[:12]!r}. Copy or "
+            "write it again, or give it the name of its real format."
+        )
     if event_source("csv").recognises(source):
         return "csv"
-    raise InputError(f"this is neither Parquet, ROOT nor text: it begins {head[:12]!r}. {_REMEDY}")
+    if options and "wavedump" in dict(options.columns):
+        return "wavedump"
+    raise InputError(
+        f"its format is none that ofcal reads: it begins with {head[:12]!r}. "
+        + (NO_HEADERS if re.search(r"(wave|TR)[_\d]+\.dat$", path) else _REMEDY)
+    )

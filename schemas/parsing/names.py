@@ -33,7 +33,10 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "covariance": (),
     "bad": (),
     "group": (),
-    "tree": (),  # Not a column: the TTree or RNTuple to read.
+    # These three are not columns, but say how to read a file.
+    "tree": (),  # The TTree or RNTuple.
+    "axes": (),  # The order of an array's axes.
+    "wavedump": (),  # The record length of WaveDump files without headers.
 }
 
 _NUMBERED = re.compile(r"(.*?)[\s_.\[(-]*(\d{1,9})[\])]?", re.DOTALL)
@@ -111,11 +114,11 @@ class Names:
                 return found
         return ()
 
-    def missing(self, ours: str, also: str = "") -> InputError:
+    def missing(self, ours: str, also: str = "", guess: str | None = None) -> InputError:
         """Return the error for a required column that is not there."""
         theirs = [their for our, their in self.columns if our == ours and their]
         wanted = f"{ours} (nor {listing(theirs)}, from --column)" if theirs else ours
-        guess = nearest(theirs[0] if theirs else ours, set(self.names) - self.used, 0.7)
+        guess = nearest(theirs[0] if theirs else ours, set(self.names) - self.used, 0.7) or guess
         return InputError(
             f"there is no column {wanted}{also}. The columns are: {listing(self.names)}. "
             f"If it has another name, say so with --column {ours}={guess or 'NAME'}."

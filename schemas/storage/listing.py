@@ -8,13 +8,14 @@ import os
 import re
 import stat
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.fs as pafs
 
 from ..errors import InputError
+from .compass_runs import repeated_files
 from .urls import absolute, filesystem, is_local, join, redact
 
 _MAGIC = re.compile(r"[*?\[]")
@@ -23,7 +24,10 @@ _NOT_DATA = re.compile(
     r"(readme|license|licence|copying|notice|changelog|sources|md5sums|sha\d+sums)"
     r"(\.(txt|tsv))?|manifest\.json|thumbs\.db|desktop\.ini|~\$.*|.*~|.*_\$folder\$"
     r"|.*_info\.txt|.*\.(crc|tmp|temp|part|partial|crdownload|inprogress|swp|lock|md|rst|log|md5"
-    r"|sha1|sha256|png|jpe?g|svg|pdf|html?|xml|toml|ya?ml|ini|cfg|info|py|pyc|ipynb|sh)",
+    r"|sha1|sha256|png|jpe?g|svg|pdf|html?|xml|toml|ya?ml|ini|cfg|info|py|pyc|ipynb|sh|n42)"
+    # What CoMPASS, WaveDump and the programs around LJH write beside their events.
+    r"|hcompass.*\.root|.*@.*_([et]spectrum|psd|mcs)[a-z]*_.*\.txt\d?|wavedumpconfig.*|plotdata\.txt"
+    r"|.*_(experiment_state\.txt|data_drop\.txt|external_trigger\.bin|mass\.hdf5)|comment\.txt",
     re.IGNORECASE,
 )
 
@@ -33,11 +37,15 @@ Globs = frozenset[tuple[str, ...]]
 
 @dataclass(frozen=True)
 class EventFile:
-    """A file by its absolute path or URL, its size in bytes and its time of last change."""
+    """A file by its absolute path or URL, its size in bytes and its time of last change.
+
+    `repeated_in` names the files that were left out because they repeat its events.
+    """
 
     path: str
     size: int
     mtime_ns: int
+    repeated_in: tuple[str, ...] = field(default=(), compare=False)
 
 
 def list_files(patterns: Sequence[str], *, allow_empty: bool = False) -> list[EventFile]:
@@ -45,7 +53,8 @@ def list_files(patterns: Sequence[str], *, allow_empty: bool = False) -> list[Ev
 
     Folders are searched to any depth. Folders and wildcards pass over names that begin with
     ``.`` or ``_`` (other than partitions such as ``_run=1``) and over what is plainly not data,
-    such as a README or a checksum. A file that is named outright is always taken.
+    such as a README or a checksum. A file that is named outright is always taken, unless it is
+    CoMPASS's filtered copy of another.
 
     Raises
     ------
@@ -69,7 +78,11 @@ def list_files(patterns: Sequence[str], *, allow_empty: bool = False) -> list[Ev
         for identity, file in files:
             if identity not in found or file.path < found[identity].path:
                 found[identity] = file
-    return sorted(found.values(), key=lambda file: file.path)
+    listed = {file.path: file for file in sorted(found.values(), key=lambda file: file.path)}
+    for repeat, path in repeated_files([path for path in listed if listed[path].size > 2]).items():
+        listed[path] = replace(listed[path], repeated_in=(*listed[path].repeated_in, repeat))
+        del listed[repeat]
+    return list(listed.values())
 
 
 def _why_empty(url: str) -> str:

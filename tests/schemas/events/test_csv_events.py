@@ -125,7 +125,7 @@ def test_keys_and_extras(load):
         ('[{"cell_id": 1, "samples": [1, 2, 3]}]', "JSON"),
         ("notes on the run\n", "no column cell_id"),
         (gzip.compress(WIDE.encode())[:-12], "truncated"),
-        (bytes(range(256)), "neither Parquet, ROOT nor text"),
+        (bytes(range(256)), "none that ofcal reads"),
     ],
 )
 def test_refusals_name_the_line_and_cause(load, content, message):

@@ -250,7 +250,7 @@ def test_missing_columns_list_those_found_and_can_be_mapped(path):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(None, "truncated"), (b"\x89HDF\r\n", "HDF5"), (b"<html>404</html>", "not a Parquet file")],
+    [(None, "truncated"), (b"%PDF-1.4", "PDF"), (b"<html>404</html>", "not a Parquet file")],
 )
 def test_bad_files_stop_the_run_or_are_skipped(tmp_path, content, cause):
     good = Path(write(tmp_path / "a.parquet", cell_id=IDS, samples=SAMPLES))

@@ -1,0 +1,92 @@
+"""Events from the binary files of CAEN's CoMPASS. Its CSV files are read by `csv`.
+
+A record is, in little-endian order: board (2 bytes), channel (2), time tag (8), energy (2),
+calibrated energy (8), short-gate energy (2), flags (4), waveform code (1), the number of samples
+(4), and the samples (2 each). The three energies are optional. From version 2 on a file begins
+with 0xCAE0 plus a bit for each of them and for the waveform. Version 1 has neither that header nor
+the code, and the later files of a series may lack the header too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import InputError
+from ...parsing.key_columns import CHANNELS_PER_BOARD
+from ..batch import EventBatch, ReadOptions
+from ..records import Columns
+from ..sources import FilePlan, FileRange
+from .framed import Framed
+
+_MAGIC, _WAVEFORMS = 0xCAE0, 8
+_ENERGY_BYTES = {1: 2, 2: 8, 4: 2}
+#: The sizes that a record's head can have, the commonest first.
+_HEADS = (24, 25, 22, 23, 32, 33, 30, 31, 28, 29, 21, 20)
+_MOST_BOARDS, _MOST_CHANNELS = 256, 256
+
+
+def _lengths(heads: np.ndarray) -> np.ndarray:
+    plausible = (heads["board"] < _MOST_BOARDS) & (heads["channel"] < _MOST_CHANNELS)
+    return np.where(plausible, heads["length"].astype(np.int64), -1)
+
+
+def _scalars(heads: np.ndarray) -> Columns:
+    return {"cell_id": heads["board"].astype(np.int64) * CHANNELS_PER_BOARD + heads["channel"]}
+
+
+def _framed(source: pa.NativeFile, start: int, size: int) -> Framed:
+    fields = [("board", "<u2"), ("channel", "<u2"), ("other", f"V{size - 8}"), ("length", "<u4")]
+    return Framed(source, start, np.dtype(fields), np.dtype("<u2"), _lengths, _scalars)
+
+
+def _flags(source: pa.NativeFile) -> int | None:
+    header = int.from_bytes(source.read_at(2, 0), "little")
+    return header & 15 if header & ~15 == _MAGIC else None
+
+
+def _without_header(source: pa.NativeFile) -> Framed | None:
+    """Find the size of head with which each record leads to the next."""
+    files = [_framed(source, 0, size) for size in _HEADS]
+    for file in files:
+        lengths = file.first_lengths()
+        alone = sum(file.head.itemsize + 2 * length for length in lengths) == source.size()
+        if any(length > 1 for length in lengths) and (len(lengths) > 1 or alone):
+            return file
+    return None
+
+
+def _is_list_without_waveforms(source: pa.NativeFile) -> bool:
+    """Tell whether this is version 1 with records of no samples, whose time tags differ."""
+    for size in (24, 22):
+        if _framed(source, 0, size).first_lengths() == [0] * 8:
+            return len({source.read_at(8, size * i + 4) for i in range(8)}) > 4
+    return False
+
+
+def recognises(source: pa.NativeFile) -> bool:
+    if _flags(source) is not None:
+        return True
+    return _without_header(source) is not None or _is_list_without_waveforms(source)
+
+
+def _open(source: pa.NativeFile) -> Framed:
+    flags = _flags(source)
+    if flags is None and (file := _without_header(source)):
+        return file
+    if flags is None or not flags & _WAVEFORMS:
+        raise InputError(
+            "this CoMPASS file lists energies but holds no waveforms. Record in the acquisition "
+            "mode Waves, or move it away from the input."
+        )
+    return _framed(source, 2, 21 + sum(n for bit, n in _ENERGY_BYTES.items() if flags & bit))
+
+
+def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
+    return _open(source).plan(path, options)
+
+
+def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
+    return _open(source).read(piece, options)

@@ -1,0 +1,97 @@
+"""Events from LJH files, versions 2.1 and 2.2, which NIST's microcalorimeter systems write.
+
+Lines of ``name: value`` end with ``#End of Header``. Each record is then its time and its
+samples, as little-endian numbers. A file holds one channel.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import InputError
+from ..batch import ReadOptions
+from ..channels import channel_in
+from ..lengths import check_record_length
+from ..records import Columns, Records, record_reader
+
+_HEADER_BYTES = 1 << 16
+#: What comes before the samples. Version 2.1 counts from the header's ``Timestamp offset``.
+_TIMES = {
+    "2.1": [("four_microseconds", "u1"), ("unused", "u1"), ("milliseconds", "<u4")],
+    "2.2": [("subframe", "<i8"), ("microseconds", "<i8")],
+}
+_TIMES["2.0"] = _TIMES["2.1"]
+
+
+def recognises(source: pa.NativeFile) -> bool:
+    # MASS leaves out the first line when it shortens a file.
+    return source.read_at(32, 0).startswith((b"#LJH", b"Save File Format Version"))
+
+
+def _header(source: pa.NativeFile) -> tuple[dict[str, str], int]:
+    """Return the header's values by their names in lower case, and where the records begin."""
+    head = source.read_at(_HEADER_BYTES, 0)
+    # The records may begin with a byte that looks like a line end, so take the header's own.
+    ending = re.search(rb"\r\n|\n|\r", head)
+    end = re.search(rb"#End of Header *(\n|\r\n|\r)", head, re.IGNORECASE)
+    if not (ending and end):
+        raise InputError("its LJH header has no line #End of Header. Copy or write it again.")
+    start = end.start(1) + 1 if ending[0] == b"\r" else end.end()
+    lines = (line.decode("latin-1").partition(":") for line in head[: end.start()].splitlines())
+    return {name.strip().lower(): value.strip() for name, _, value in lines}, start
+
+
+def _number(header: dict[str, str], name: str) -> float | None:
+    with contextlib.suppress(KeyError, ValueError):
+        if 0 <= (value := float(header[name])) < math.inf:
+            return value
+    return None
+
+
+@contextlib.contextmanager
+def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[list[Records]]:
+    header, start = _header(source)
+    version = header.get("save file format version", "")[:3]
+    word = _number(header, "digitized word size in bytes") or 2
+    if version not in _TIMES or word != 2:
+        raise InputError(
+            f"it is LJH version {version!r} with samples of {word:g} bytes, and ofcal reads 2.1 "
+            "and 2.2 with 2 bytes. Save its records as a NumPy array."
+        )
+    if not (length := int(_number(header, "total samples") or 0)):
+        raise InputError("its LJH header gives no Total Samples. Copy or write it again.")
+    check_record_length(length)
+    record = np.dtype([*_TIMES[version], ("samples", "<u2", (length,))])
+    # MASS too goes by the name: older programs put another number in the header.
+    channel = channel_in(path.rpartition("/")[2])
+    channel = _number(header, "channel") if channel is None else channel
+    offset = _number(header, "timestamp offset (s)")
+
+    def read(first: int, stop: int) -> Columns:
+        size, at = (stop - first) * record.itemsize, start + first * record.itemsize
+        rows = np.frombuffer(source.read_at(size, at), record)
+        columns = {"samples": rows["samples"]}
+        if channel is not None:
+            columns["cell_id"] = np.full(len(rows), channel)
+        if version == "2.2":
+            columns["timestamp_us"] = rows["microseconds"]
+        elif offset and offset < 1e10:
+            ticks = 250 * rows["milliseconds"].astype(np.int64) + rows["four_microseconds"]
+            columns["timestamp_us"] = round(offset * 1e6) + 4 * ticks
+        return columns
+
+    count, rest = divmod(source.size() - start, record.itemsize)
+    # The timebase is that of a frame, of which several may have been averaged into a sample.
+    seconds = (_number(header, "timebase") or 0) * (
+        _number(header, "number of samples per point") or 1
+    )
+    yield [Records(count, length, read, round(seconds * 1e9, 6) or None, cut_off=bool(rest))]
+
+
+plan, read = record_reader(_open)

@@ -1,0 +1,150 @@
+"""Events from the text files of CAEN's WaveDump: a sample on each line, and one channel a file.
+
+With headers, each record begins with ``Record Length: N`` and a few more lines of that form.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from ...errors import InputError
+from ...limits import MAX_LINE_LENGTH
+from ...parsing.arrow import BadValueError, compute, make_lists
+from ...parsing.encoding import Text
+from ...parsing.numbers import decimal_mark, parse_numbers
+from ..batch import EventBatch, ReadOptions
+from ..decode import record_lengths
+from ..layout import layout_of
+from ..records import CUT_OFF, Columns, events_of, to_arrow
+from ..sources import NO_HEADERS, FilePlan, FileRange
+from .wavedump import cell_id, stated_length, trigger_channel
+
+_FIRST = "Record Length:"
+_FIELD = re.compile(r"\s*([A-Za-z][^:\n]*):(.*)")
+_ONE_A_LINE = re.compile(r"(\s*-?\d{1,5}(\.\d{6})?[ \t]*\n){32}")
+_CHUNK_BYTES = 1 << 20
+
+
+def _head(source: pa.NativeFile) -> str:
+    try:
+        return next(Text.of(source).chunks(size=4096), "")
+    except InputError:
+        return ""
+
+
+def recognises(source: pa.NativeFile) -> bool:
+    head = _head(source)
+    return head.lstrip().startswith(_FIRST) or bool(_ONE_A_LINE.match(head))
+
+
+def _samples(text: str, lengths: list[int]) -> pa.Array:
+    lines = compute().ascii_split_whitespace(pa.array([text.strip()])).flatten()
+    try:
+        values = parse_numbers(lines[: sum(lengths)], "a sample", decimal_mark([lines[:100]]))
+    except BadValueError as error:
+        raise InputError(error.message) from None
+    return make_lists(values, np.array(lengths))
+
+
+def _with_headers(records: list[str], path: str) -> Columns:
+    """Return the columns of records, each given as its text after `_FIRST`."""
+    bodies, lengths, numbers = [], [], []
+    for record in records:
+        stated, _, record = record.partition("\n")
+        fields, at = {}, 0
+        while field := _FIELD.match(record, at):
+            fields[field[1].strip()], at = field[2].strip(), field.end()
+        try:
+            channel = trigger_channel(fields["Channel"]) or int(fields["Channel"])
+            numbers.append((int(fields["BoardID"]), channel, int(fields["Event Number"])))
+            body, stated = record[at:].split(), int(stated)
+        except (KeyError, ValueError):
+            raise InputError(
+                "it is damaged: a record's header lacks the length, BoardID, Channel or Event "
+                "Number. Copy or write it again."
+            ) from None
+        # A record that is not as long as it says becomes an empty one, and so is of wrong length.
+        lengths.append(stated if len(body) == stated else 0)
+        bodies.append(record[at:] if lengths[-1] else "")
+    board, channel, counter = np.array(numbers, np.int64).T
+    cell = cell_id(board, trigger_channel(path.rpartition("/")[2]) or channel)
+    return {"cell_id": cell, "event_id": counter, "samples": _samples("\n".join(bodies), lengths)}
+
+
+def _blocks(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[Columns]:
+    """Yield the records. A last one that is cut off comes with no samples."""
+    headers = _head(source).lstrip().startswith(_FIRST)
+    length = None if headers else stated_length(options)
+    if not (headers or length):
+        raise InputError(f"it has one number on each line. {NO_HEADERS}")
+    rest, last = "", None
+    for chunk in Text.of(source).chunks(size=_CHUNK_BYTES):
+        rest += chunk
+        if length:
+            whole, _, unended = rest.rpartition("\n")
+            words = whole.split()
+            count = len(words) // length
+            if count:
+                yield {"samples": _samples(whole, [length] * count)}
+            rest = "".join(word + "\n" for word in words[count * length :]) + unended
+        else:
+            _, *records, rest = rest.split(_FIRST)
+            rest = _FIRST + rest
+            if records:
+                last = records[-1]
+                yield _with_headers(records, path)
+        if len(rest) > MAX_LINE_LENGTH:
+            raise InputError(f"a record goes on past the limit of {MAX_LINE_LENGTH >> 20} MiB.")
+    # WaveDump ends every line, so a last number without a line end may have lost digits.
+    whole = rest.rpartition("\n")[0] if _ends_short(rest) else rest
+    if length and rest.strip():
+        yield {"samples": _samples(whole, [length if len(whole.split()) == length else 0])}
+    elif not length and "Pattern" in whole:
+        yield _with_headers([whole.removeprefix(_FIRST)], path)
+    elif last:  # Not even its header is whole. It is of the same channel as the record before.
+        yield _with_headers(["-1\n" + last.partition("\n")[2]], path)
+
+
+def _ends_short(text: str) -> bool:
+    """Tell whether the last line has no end, and fewer digits than the line before it."""
+    *_, before, last = ["", "", *text[-100:].split("\n")]
+    return bool(last.strip()) and len(last.strip()) < len(before.strip())
+
+
+def _is_cut_off(source: pa.NativeFile, length: int) -> bool:
+    """Look at the end of a file with headers, if that can be reached directly."""
+    text = Text.of(source)
+    if text.compression and source.size() > _CHUNK_BYTES:
+        return False
+    start = 0 if text.compression else max(source.size() - 64 * length - 4096, 0) & ~3
+    _, found, record = "".join(text.chunks(start)).rpartition(_FIRST)
+    samples = [line for line in record.split("\n")[1:] if line.strip() and ":" not in line]
+    return bool(found) and (len(samples) != length or _ends_short(record))
+
+
+def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
+    blocks = [to_arrow(columns) for columns in itertools.islice(_blocks(source, path, options), 2)]
+    if not blocks:
+        return FilePlan(warnings=[CUT_OFF])
+    layout = layout_of(blocks[0].schema, options, path)
+    counts = sum((record_lengths(data, layout) for data in blocks), Counter[int]())
+    scale = max(source.size() / (2 * _CHUNK_BYTES), 1)
+    rows = sum(map(len, blocks))
+    cut_off = counts.total() < rows if scale == 1 else False
+    cut_off = cut_off or (bool(counts) and _is_cut_off(source, max(counts)))
+    lengths = Counter({length: int(count * scale) for length, count in counts.items()})
+    return FilePlan(
+        layout, [(0, source.size(), int(rows * scale))], lengths, None, [CUT_OFF] * cut_off
+    )
+
+
+def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
+    return (
+        events_of(columns, piece.path, options) for columns in _blocks(source, piece.path, options)
+    )
