@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.fs as pafs
 
 from ..errors import InputError
-from .compass_runs import repeated_files
+from ..events.compass_runs import repeated_files
 from .urls import absolute, filesystem, is_local, join, redact
 
 _MAGIC = re.compile(r"[*?\[]")

@@ -10,6 +10,7 @@ import contextlib
 import math
 import re
 from collections.abc import Iterator
+from datetime import datetime
 
 import numpy as np
 import pyarrow as pa
@@ -54,6 +55,18 @@ def _number(header: dict[str, str], name: str) -> float | None:
     return None
 
 
+def _time_of_zero(header: dict[str, str], first: bytes) -> float | None:
+    """Return when the clock of a version 2.1 file read zero, in seconds since 1970."""
+    offset = _number(header, "timestamp offset (s)")
+    with contextlib.suppress(KeyError, ValueError):
+        # The offset is when the server started, but the clock may have been reset since.
+        written = header["file first record time"].replace("GMT", "+0000")
+        began = datetime.strptime(written, "%d %b %Y, %H:%M:%S %z").timestamp()
+        implied = began - int.from_bytes(first[2:], "little") / 1000
+        offset = offset if offset and abs(offset - implied) < 2 else implied
+    return offset if offset and 0 < offset < 9e9 else None
+
+
 @contextlib.contextmanager
 def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[list[Records]]:
     header, start = _header(source)
@@ -71,7 +84,7 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[li
     # MASS too goes by the name: older programs put another number in the header.
     channel = channel_in(path.rpartition("/")[2])
     channel = _number(header, "channel") if channel is None else channel
-    offset = _number(header, "timestamp offset (s)")
+    offset = _time_of_zero(header, source.read_at(6, start)) if version != "2.2" else None
 
     def read(first: int, stop: int) -> Columns:
         size, at = (stop - first) * record.itemsize, start + first * record.itemsize
@@ -81,7 +94,7 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[li
             columns["cell_id"] = np.full(len(rows), channel)
         if version == "2.2":
             columns["timestamp_us"] = rows["microseconds"]
-        elif offset and offset < 1e10:
+        elif offset:
             ticks = 250 * rows["milliseconds"].astype(np.int64) + rows["four_microseconds"]
             columns["timestamp_us"] = round(offset * 1e6) + 4 * ticks
         return columns

@@ -25,20 +25,44 @@ from ..sources import FilePlan, FileRange, cut
 _SCAN_VALUES = 50_000_000
 #: Smaller row groups are left to Arrow, which starts on one more quickly.
 _QUICK_ROWS = 5000
+#: Read page by page, however large the row groups are, and verify the pages that have checksums.
+_SETTINGS = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
 
 
 def recognises(source: pa.NativeFile) -> bool:
     return source.read_at(4, 0) == b"PAR1"
 
 
-def open_parquet(source: pa.NativeFile, *, for_data: bool = True) -> pq.ParquetFile:
-    """Open a file so that it is read page by page, however large its row groups are."""
-    settings = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
-    file = pq.ParquetFile(source, **settings)
-    if not for_data:
-        return file
+def open_parquet(source: pa.NativeFile) -> pq.ParquetFile:
+    """Open a file of which all columns are wanted."""
+    file = pq.ParquetFile(source, **_SETTINGS)
+    _refuse_encrypted(source, file, file.schema_arrow.names)
+    return _for_data(source, file)
+
+
+def _has_encrypted_columns(source: pa.NativeFile, file: pq.ParquetFile) -> bool:
+    """A footer that is itself not encrypted then has a signature of 28 bytes after it."""
+    footer = int.from_bytes(source.read_at(4, source.size() - 8), "little")
+    return footer - file.metadata.serialized_size == 28
+
+
+def _refuse_encrypted(source: pa.NativeFile, file: pq.ParquetFile, names: list[str]) -> None:
+    """Arrow ends the process if asked for the metadata of such a column, so try its data."""
+    for name in names if _has_encrypted_columns(source, file) and file.num_row_groups else ():
+        try:
+            next(file.reader.iter_batches(1, [0], leaves(file, [name]), False), None)
+        except (OSError, pa.ArrowException):
+            raise InputError(
+                f"its column {name} is encrypted, and ofcal has no keys. Write a decrypted copy."
+            ) from None
+
+
+def _for_data(source: pa.NativeFile, file: pq.ParquetFile) -> pq.ParquetFile:
+    """Return the file in the form in which its data is best read."""
     schema, metadata = file.schema_arrow, file.metadata
-    if re.search("fixed_size_list|extension", str(schema)):
+    if re.search("fixed_size_list|extension", str(schema)) and not _has_encrypted_columns(
+        source, file
+    ):
         # Arrow fails on a fixed-size list that is null. Without the Arrow schema in the footer
         # it sees the ordinary lists that are stored. A key of the same length keeps the framing.
         footer = pa.BufferOutputStream()
@@ -48,7 +72,7 @@ def open_parquet(source: pa.NativeFile, *, for_data: bool = True) -> pq.ParquetF
     # Gains given by name are then parsed once for each batch and not for each row.
     names = [f.name for f in schema if is_text(f.type) and simple(f.name) == "gain"]
     if names or metadata is not file.metadata:
-        return pq.ParquetFile(source, metadata=metadata, read_dictionary=names, **settings)
+        return pq.ParquetFile(source, metadata=metadata, read_dictionary=names, **_SETTINGS)
     return file
 
 
@@ -92,10 +116,11 @@ def _batches(
 
 
 def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
-    file = open_parquet(source, for_data=False)
+    file = pq.ParquetFile(source, **_SETTINGS)
     if not file.metadata.num_rows:
         return FilePlan()
     layout = layout_of(file.schema_arrow, options, path)
+    _refuse_encrypted(source, file, layout.stored(options))
     sizes = _sizes(file, layout, range(file.num_row_groups))
     lengths = _lengths(file, layout, options, sizes)
     length = max(lengths, key=lengths.__getitem__, default=1) or 1
@@ -136,7 +161,7 @@ def _lengths(
 
 
 def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
-    file = open_parquet(source)
+    file = _for_data(source, pq.ParquetFile(source, **_SETTINGS))
     layout = layout_of(file.schema_arrow, options, piece.path)
     groups = range(piece.start, piece.stop)
     sizes = _sizes(file, layout, groups)
@@ -156,7 +181,7 @@ def read_extras(
     source: pa.NativeFile, piece: FileRange, options: ReadOptions
 ) -> Iterator[dict[str, pa.Array]]:
     """Read the run or the time without the samples."""
-    file = open_parquet(source)
+    file = _for_data(source, pq.ParquetFile(source, **_SETTINGS))
     layout = layout_of(file.schema_arrow, options, piece.path)
     paths = {name: path for name, path in layout.scalars.items() if name in EXTRAS}
     # With no column at all, as when a folder gives the run, Arrow still counts the rows.
