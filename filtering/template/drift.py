@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
+from ..cells import Carried, Cells
 from ..quality.verdicts import FALSE_ALARM
+from .start import at_samples, sample_times
 from .templates import Templates
 
 #: A change that adds less than this to the mean Q² is not reported.
@@ -25,14 +29,29 @@ class ModelDrift(NamedTuple):
     ----------
     excess
         What the change of that term adds to the mean Q² of a typical new pulse under the old
-        model. For `variation` it is the symmetric Kullback-Leibler divergence. It is NaN unless
-        both calibrations have a model, and 0 if neither has the term.
+        model. For `variation` it is the symmetric Kullback-Leibler divergence. It is NaN where
+        neither calibration has a model, and 0 if neither has the term.
     drifted
         Whether that is beyond both chance and `LEAST_EXCESS`.
     """
 
     excess: np.ndarray
     drifted: np.ndarray
+
+
+def models_of(cells: Cells, column: Callable[[str], np.ndarray | None]) -> Templates:
+    """Return what the constants say of each cell: its model, or its fixed shape as one."""
+    learned, times = Templates.from_columns(cells, column), column("sample_times")
+    even = sample_times(replace(cells, carried=Carried()), 25.0)
+    times = even if times is None else np.where(np.isnan(times), even, times)
+    used = column("n_used")
+    fixed = replace(
+        at_samples(cells, times),
+        events=np.zeros(len(cells)) if used is None else np.nan_to_num(used),
+    )
+    if learned is None:
+        return fixed
+    return fixed.with_rows(rows := np.flatnonzero(learned.present), learned[rows])
 
 
 def _overlap(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,10 +66,15 @@ def model_drift(old: Templates, new: Templates) -> ModelDrift:
     under `arrival`, and only where one of the two has that term: `shape` shows it otherwise.
     """
     excess = np.full((len(new), 3), np.nan)
-    rows = np.flatnonzero(old.present & new.present)
+    rows = np.flatnonzero(old.present & new.present & (old.terms | new.terms).any(axis=1))
     if old.times.shape != new.times.shape or not len(rows):
         return ModelDrift(excess, excess > 0)
     old, new, every = old[rows], new[rows], np.arange(len(rows))
+    # Where only one of the two has a model, the fixed shape is tried on that model's pulses.
+    swap = np.flatnonzero(~new.terms.any(axis=1))
+    old, new = old.with_rows(swap, new[swap]), new.with_rows(swap, old[swap])
+    plain = ~old.terms.any(axis=1)
+    old = replace(old, amplitudes=np.where(plain[:, None], new.amplitudes, old.amplitudes))
     early, usual, late = (new.typical * new.arrival[:, None]).T
     low, high = _overlap(old.amplitudes, new.amplitudes)
     reference = new.amplitudes[:, 1].clip(low, np.maximum(low, high))

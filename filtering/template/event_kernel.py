@@ -28,7 +28,7 @@ LATE, LAST, CENTRE, STEP, PHASES, THRESHOLD, CUT, TAILS, BOOST, NDF = range(10, 
 # The columns of `fitted`.
 AMPLITUDE, TIME, PEDESTAL, Q2, ERROR, SCALED_Q2, LOG_DET, TIME_ERROR = range(8)
 # The columns of `totals`.
-USED, WEIGHT, WEIGHT2, EXCESS_SCORE, EXCESS_INFORMATION = range(5)
+FOUND, USED, WEIGHT, WEIGHT2, EXCESS_SCORE, EXCESS_INFORMATION = range(6)
 # How far an event is taken: to its best node, through the fit, or into the sums.
 SEARCH, FIT, SUM = range(3)
 # The rows of `small`, which has a column for each curve.
@@ -47,6 +47,7 @@ def fit_events(
     vectors: np.ndarray,
     knots: np.ndarray,
     curves: np.ndarray,
+    leniency: np.ndarray,
     fitted: np.ndarray,
     totals: np.ndarray,
     gradient: np.ndarray,
@@ -56,7 +57,9 @@ def fit_events(
     """Fit the events listed in `order`, which keeps those of a cell together.
 
     `Templates.packed` gives the tables from `numbers` to `curves`, by `rows`. Events below the
-    threshold are left alone in `fitted`. The task `SUM` adds to the last four arrays, by `slots`;
+    threshold are left alone in `fitted`. `leniency` is empty, or says how much worse each event may
+    fit: that counts as noise in a cell without modes, and is left to the modes in any other.
+    The task `SUM` adds to the last four arrays, by `slots`;
     `sums.ModelSums` describes them.
     """
     size, most = pulses.shape[1], curves.shape[1]
@@ -175,6 +178,9 @@ def fit_events(
 
             # The variation: z has the covariance `inverse` about small[_FEATURE].
             widening = 1 + numbers[row, EXCESS] * amplitude**2
+            allowed = leniency[e] if len(leniency) else 1.0
+            if not rank:
+                widening, allowed = widening * allowed, 1.0
             gain = amplitude**2 / widening
             q2, determinant = dot(work, s, work, s) / widening, 1.0
             for c in range(3, used):
@@ -227,11 +233,14 @@ def fit_events(
                 for i in range(size):
                     fitted[e, PEDESTAL] += vectors[row, 2, i] * pulses[e, i]
             early, late = numbers[row, EARLY], numbers[row, LATE]
-            if task != SUM or not (q2 < numbers[row, CUT] and early <= tau <= late):
+            if task != SUM or not early <= tau <= late:
+                continue
+            totals[slot, FOUND] += 1
+            if not q2 < allowed * numbers[row, CUT]:
                 continue
 
             # Student's t weighs the event down; `boost` makes up for that on Gaussian data.
-            weight = (numbers[row, TAILS] + ndf) / (numbers[row, TAILS] + q2)
+            weight = (numbers[row, TAILS] + ndf) / (numbers[row, TAILS] + q2 / allowed)
             boost = numbers[row, BOOST]
             capped = min(amplitude, 2 * reference) ** 2
             capped /= 1 + numbers[row, EXCESS] * capped

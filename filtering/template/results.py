@@ -21,7 +21,7 @@ from .learning.memory import DRAW
 from .learning.reference import Placed, aligned_input, place
 from .learning.sums import ModelSums, SumVerdicts, fit_drawn
 from .learning.teacher import Teacher, in_threads
-from .learning.train import quantiles
+from .learning.train import amplitude_bands, band_medians
 from .learning.update import symmetric
 from .templates import MEANS, Templates
 from .weights import chi2_median, outlier_cut
@@ -52,18 +52,8 @@ def with_shown_pulses(
         pulses = drawn_pulses(*(draw[name][at[rows], -1024:] for name in DRAW))
         fitted, _ = fit_drawn(some, pulses, teacher.threshold[rows])
         amplitude, q2 = fitted[..., kernel.AMPLITUDE], fitted[..., kernel.Q2]
-        order, count = np.argsort(amplitude), np.isfinite(amplitude).sum(axis=1)[:, None, None]
-        width = -(-int(count.max(initial=1)) // BANDS)
-        edges = np.arange(BANDS + 1)[:, None] * count // BANDS
-        ranks = edges[:, :-1] + np.arange(width)
-        events = np.take_along_axis(
-            order, ranks.reshape(len(rows), -1).clip(max=order.shape[1] - 1), 1
-        )
-        medians = []
-        for values in (amplitude, q2 / chi2_median(some.ndf.clip(1))[:, None]):
-            banded = np.take_along_axis(values, events, axis=1).reshape(ranks.shape)
-            banded[ranks >= edges[:, 1:]] = np.nan
-            medians.append(quantiles(banded.reshape(-1, width), [0.5]).reshape(-1, BANDS))
+        band, ratio = amplitude_bands(amplitude, BANDS), q2 / chi2_median(some.ndf.clip(1))[:, None]
+        medians = [band_medians(values, band, BANDS) for values in (amplitude, ratio)]
         return np.nan_to_num(pulses[:, -SHOWN:]), np.concatenate(medians, axis=1)
 
     size = draw["model_sample"][:1, -1024:].size
@@ -225,6 +215,12 @@ class Published:
         shapes.time_offset_error[moving] = np.where(np.isnan(offset), np.nan, scatter)[
             model.arrival
         ]
+        # The shape moves with its time origin, where that was measured.
+        drifts = np.where(model.arrival, self.placed.absorbed[new], not settings.keep_time)
+        blur = (
+            np.where(model.arrival, scatter, np.nan_to_num(shapes.time_offset_error[at])) * drifts
+        )
+        shapes.psi_error[at] = np.hypot(shapes.psi_error[at], np.nan_to_num(slope) * blur[:, None])
 
         final = cells.filter(shapes.shape, shapes.derivative)
         first = scale.FirstPrediction.of(cells, final if settings.flat else cells.filter())

@@ -101,6 +101,19 @@ def through_samples(cells: Cells, times: np.ndarray) -> Templates:
     )
 
 
+def at_samples(cells: Cells, times: np.ndarray) -> Templates:
+    """Return templates without any term: each cell's shape, with a knot at each sample."""
+    known = np.isfinite(cells.shape).all(axis=1, keepdims=True)
+    curves = spline.through(times, np.nan_to_num(cells.shape)[:, None])
+    own = spline.evaluate(times, curves, np.arange(len(cells)), times, 1)[:, 0]
+    return replace(
+        Templates.blank(cells, times),
+        knots=times * known,
+        curves=spline.widened(curves, (MEANS, 0)),
+        slope=np.where(np.isnan(cells.derivative), own, cells.derivative),
+    )
+
+
 def fine_pulse(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return which cells have a finely sampled pulse, and its times and values in those."""
     times, values = cells.carried.get("pulse_times"), cells.carried.get("pulse_values")

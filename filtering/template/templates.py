@@ -51,10 +51,11 @@ class Packed(NamedTuple):
         rows = frozen(np.asarray(rows, np.int64))
         fitted = np.full((len(rows), 8), np.nan)
         events = (frozen(np.argsort(rows)), rows, rows, frozen(np.asarray(pulses, float)))
-        kernel.fit_events(task, *events, *map(frozen, self), fitted, *(sums or NO_SUMS))
+        kernel.fit_events(task, *events, *map(frozen, self), STRICT, fitted, *(sums or NO_SUMS))
         return fitted
 
 
+STRICT = frozen(np.empty(0))
 NO_SUMS = (np.empty((0, 0)), *np.empty((3, 0, 0, 0)))
 
 

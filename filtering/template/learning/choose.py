@@ -16,7 +16,7 @@ from .train import Drawn, quantiles, train
 #: Each half has at most this many pulses.
 MOST_IN_HALF = 1024
 #: A term helps if it lowers −2·log L by this many standard errors, and by this much an event.
-SIGNIFICANCE, LEAST_GAIN = 3.0, 0.02
+SIGNIFICANCE, LEAST_GAIN = 3.0, 0.1
 #: Times that spread by more than this, in samples, are taken for arrival times unless that hurts:
 #: the first where `variation` could stand in for `arrival`, the second in any case.
 SMALL_SPREAD, WIDE_SPREAD = 0.05, 0.25

@@ -31,6 +31,8 @@ class Placed(NamedTuple):
         (n, N): the pulse at the first prediction's time, on which the scale is kept.
     time_offset
         (n,): the median arrival time, counted from the origin of the input.
+    absorbed
+        (n,): whether the origin has moved to that median.
     factor
         (n,): what the curves were multiplied by.
     by_peak
@@ -40,6 +42,7 @@ class Placed(NamedTuple):
     model: Templates
     aligned: np.ndarray
     time_offset: np.ndarray
+    absorbed: np.ndarray
     factor: np.ndarray
     by_peak: np.ndarray
 
@@ -123,4 +126,11 @@ def place(teacher: Teacher, model: Templates) -> Placed:
         typical=model.typical - moved,
         slope=model.slope * factor[:, None],
     )
-    return Placed(placed, aligned * factor[:, None] + level[:, None], offset, factor, by_peak)
+    return Placed(
+        placed,
+        aligned * factor[:, None] + level[:, None],
+        offset,
+        origin == median,
+        factor,
+        by_peak,
+    )

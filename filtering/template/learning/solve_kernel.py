@@ -9,9 +9,6 @@ from ..event_kernel import CENTRE, EARLY, LATE, PHASES, STEP, TIMED
 from ..nodes import add, clear, dot
 from ..spline import basis, knots_in_use
 
-#: Each curve is expected to be at least this fraction as rough as the pulse, in the mean square.
-LEAST_ROUGHNESS = 1e-4
-
 
 @compiled
 def _roughness(
@@ -71,6 +68,8 @@ def solve_curves(
     gradient: np.ndarray,
     information: np.ndarray,
     stiffness: np.ndarray,
+    smoothest: np.ndarray,
+    roughest: np.ndarray,
     damping: float,
     change: np.ndarray,
     gain: np.ndarray,
@@ -82,6 +81,8 @@ def solve_curves(
     `information` is (n, phases, curves, curves). Curve 0 is the mean pulse, and its roughness is
     measured from the `guide`. What an event's own amplitude and time can absorb is projected out
     of the equations, all but the share `damping`. `stiffness` is added to each curve's penalty.
+    A curve is expected to be at least `smoothest` times as rough as the pulse, and at most
+    `roughest`.
     """
     size, most, room = vectors.shape[2], curves.shape[1], curves.shape[2]
     width, wide, nodes = (size + 7) // 8 * 8, room // 8 * 8 + 8, information.shape[1]
@@ -168,11 +169,11 @@ def solve_curves(
                     rows[step, k] -= dot(design, g * room + k, work, spare)
 
             # MacKay's rule for the smoothing: the penalty equals the parameters that are spent.
-            found, usual, shrink = LEAST_ROUGHNESS * rough, 0.0, 0.01 * ridge if c else 0.0
+            found, usual, shrink = smoothest[row] * rough, 0.0, 0.01 * ridge if c else 0.0
             for k in range(used):
                 found += rows[curve, k] * (dot(penalty, k, rows, curve) + shrink * rows[curve, k])
                 usual += matrix[k, k] / used
-            spent = float(used)
+            found, spent = min(found, roughest[row]), float(used)
             for _ in range(3):
                 smoothing, spent = (1 + spent) / found, 0.0
                 for k in range(used):

@@ -14,7 +14,7 @@ from ...sums.cell_sums import Arrays
 from ...sums.steps import CutOutliers, Layout, Selected, Step, SumTrend
 from .. import event_kernel as kernel
 from ..spline import widened
-from ..templates import NO_SUMS, Packed, Templates
+from ..templates import NO_SUMS, STRICT, Packed, Templates
 
 
 class ModelSums(NamedTuple):
@@ -26,7 +26,7 @@ class ModelSums(NamedTuple):
     Attributes
     ----------
     totals
-        (n, 5), with the columns `event_kernel.USED` and so on.
+        (n, 6), with the columns `event_kernel.USED` and so on.
     gradient
         (n, curves, coefficients): that of the log-likelihood.
     information
@@ -75,14 +75,20 @@ NAMES = tuple(f"model_{name}" for name in ModelSums._fields)
 
 
 def fit_drawn(
-    model: Templates, pulses: np.ndarray, threshold: np.ndarray, task: int = kernel.FIT
+    model: Templates,
+    pulses: np.ndarray,
+    threshold: np.ndarray,
+    task: int = kernel.FIT,
+    leniency: np.ndarray = STRICT,
 ) -> tuple[np.ndarray, ModelSums]:
     """Fit pulses (n, places, N), NaN in free places. Return `fitted` (n, places, 8) and sums."""
     packed, (n, places, size) = model.packed(threshold), pulses.shape
     sums = ModelSums.zeros(packed) if task == kernel.SUM else ModelSums(*NO_SUMS)
     flat, rows = frozen(pulses.reshape(-1, size)), frozen(np.arange(n).repeat(places))
     order, fitted = frozen(np.flatnonzero(~np.isnan(flat[:, 0]))), np.full((len(flat), 8), np.nan)
-    kernel.fit_events(task, order, rows, rows, flat, *map(frozen, packed), fitted, *sums)
+    kernel.fit_events(
+        task, order, rows, rows, flat, *map(frozen, (*packed, leniency.ravel())), fitted, *sums
+    )
     return fitted.reshape(n, places, 8), sums
 
 
@@ -119,7 +125,7 @@ class FitTemplates(Step):
         given = map(frozen, (np.argsort(slots), rows, slots, e.pulses, *self._packed))
         fitted = np.full((e.count, kernel.SCALED_Q2 + 1), np.nan)
         into = ModelSums.of(sums) if task == kernel.SUM else NO_SUMS
-        kernel.fit_events(task, *given, fitted, *into)
+        kernel.fit_events(task, *given, STRICT, fitted, *into)
         if self._lacking.any():
             fitted[self._lacking[rows]] = 1.0
         kept = np.flatnonzero(

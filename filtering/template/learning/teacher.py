@@ -22,7 +22,7 @@ from ...sums.drawn import drawn_pulses
 from ...sums.request import SumRequest, selection_table
 from ...sums.steps import Step
 from .. import spline
-from ..start import fine_pulse, sample_times, through_samples
+from ..start import at_samples, fine_pulse, sample_times, through_samples
 from ..templates import MEANS, Templates
 from .choose import choose_terms
 from .knots import guide_on_knots
@@ -141,18 +141,7 @@ class Teacher:
     @cached_property
     def still(self) -> Templates:
         """The start of a model without `arrival`."""
-        return self._still(self.rough)
-
-    def _still(self, cells: Cells) -> Templates:
-        known = np.isfinite(cells.shape).all(axis=1, keepdims=True)
-        curves = spline.through(self.times, np.nan_to_num(cells.shape)[:, None])
-        own = spline.evaluate(self.times, curves, np.arange(len(self)), self.times, 1)[:, 0]
-        return replace(
-            Templates.blank(cells, self.times),
-            knots=self.times * known,
-            curves=spline.widened(curves, (MEANS, 0)),
-            slope=np.where(np.isnan(cells.derivative), own, cells.derivative),
-        )
+        return at_samples(self.rough, self.times)
 
     def first_templates(self) -> Templates:
         """Return the templates that select the pulses to draw."""
@@ -196,7 +185,7 @@ class Teacher:
                 through_samples(aligned, self.times),
                 np.flatnonzero(~self.still.present),
             )
-            still = self.still.with_rows(lacking, self._still(aligned)[lacking])
+            still = self.still.with_rows(lacking, at_samples(aligned, self.times)[lacking])
 
         def starts(rows: np.ndarray, terms: np.ndarray) -> Templates:
             moves = np.flatnonzero(terms[:, 0])

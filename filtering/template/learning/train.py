@@ -15,6 +15,10 @@ from .sums import fit_drawn
 from .update import improve
 
 MOST_MODES = 16
+#: The pulses of a cell are dealt into at most this many bands of amplitude.
+MOST_BANDS = 24
+#: The misfit that all pulses of a band share is variation only below this fraction of the pulse.
+LARGEST_REMAINDER = 0.03
 #: A mode needs this many events.
 EVENTS_PER_MODE = 6
 #: While it is learned, no mode is left to explain less than this share, lest it die out too soon.
@@ -60,7 +64,7 @@ def misfit(model: Templates, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray
     while the template is still far off.
     """
     power, ndf = fitted[..., kernel.AMPLITUDE] ** 2, model.ndf[:, None]
-    q2 = fitted[..., kernel.SCALED_Q2] * (1 + model.excess[:, None] * power)
+    q2 = fitted[..., kernel.Q2] * (1 + (model.excess * model.variation)[:, None] * power)
     each = (q2 / chi2_median(ndf) - 1) / power
     capped = np.minimum(power, 4 * model.amplitudes[:, 1:2] ** 2)
     order = np.argsort(each) + each.shape[1] * np.arange(len(each))[:, None]
@@ -73,13 +77,56 @@ def misfit(model: Templates, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return excess[:, 0], good
 
 
+def amplitude_bands(amplitudes: np.ndarray, bands: np.ndarray | int) -> np.ndarray:
+    """Deal each row's events into equally full bands of rising amplitude; NaN goes past them."""
+    ranks = np.empty(amplitudes.shape, np.int64)
+    np.put_along_axis(ranks, np.argsort(amplitudes), np.arange(ranks.shape[1]), axis=1)
+    count = np.isfinite(amplitudes).sum(axis=1, keepdims=True)
+    return np.where(ranks < count, ranks * bands // np.maximum(count, 1), np.max(bands))
+
+
+def band_medians(values: np.ndarray, band: np.ndarray, bands: int) -> np.ndarray:
+    """Return the medians (n, bands) of values that are not negative; NaN for an empty band."""
+    # The bits of such a number rise with it, so one sort orders by band and then by value.
+    keys = np.sort(band << 32 | values.astype(np.float32).view(np.uint32))
+    first = band + (bands + 1) * np.arange(len(band))[:, None]
+    counts = np.bincount(first.ravel(), minlength=len(band) * (bands + 1)).reshape(len(band), -1)
+    middle = (counts.cumsum(axis=1) - (counts + 1) // 2)[:, :bands].clip(max=band.shape[1] - 1)
+    medians = np.take_along_axis(keys, middle, axis=1).astype(np.uint32).view(np.float32)
+    return np.where(counts[:, :bands] > 0, medians, np.nan).astype(float)
+
+
 @np.errstate(all="ignore")
-def surveyed(model: Templates, drawn: Drawn) -> Templates:
+def leniency_of(model: Templates, fitted: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Return by how much pulses of each event's amplitude fit worse than this κ allows, or 1.
+
+    With it, an outlier is one among pulses of its own size. Without it, the fit would settle on
+    the strongest line of a spectrum and reject the very pulses that show the non-linearity.
+    """
+    amplitude, ndf = fitted[..., kernel.AMPLITUDE], model.ndf[:, None]
+    q2 = fitted[..., kernel.Q2] * (1 + (model.excess * model.variation)[:, None] * amplitude**2)
+    count, widening = np.isfinite(q2).sum(axis=1, keepdims=True), 1 + excess[:, None] * amplitude**2
+    bands = (count // 16).clip(4, MOST_BANDS)
+    band = amplitude_bands(amplitude, bands)
+    ratio = band_medians(q2 / widening, band, int(bands.max())) / chi2_median(ndf)
+    ratio = np.where(np.log(ratio) > 4 * np.sqrt(np.pi / ndf * bands / count), ratio, 1)
+    ratio = np.take_along_axis(np.pad(ratio, ((0, 0), (0, 1)), constant_values=1), band, axis=1)
+    # What the polynomial leaves may become variation. A band of piled-up pulses must not.
+    limit = (LARGEST_REMAINDER * amplitude / fitted[..., kernel.ERROR]) ** 2 / chi2_median(ndf)
+    return np.where((model.ranks > 0)[:, None] & (ratio > limit), 1, ratio)
+
+
+@np.errstate(all="ignore")
+def surveyed(model: Templates, drawn: Drawn, nonlinear: np.ndarray) -> Templates:
     """Return the models with the times and amplitudes of their pulses, and knots to suit."""
     fitted, _ = fit_drawn(model, drawn.pulses, drawn.threshold)
     amplitudes = np.nan_to_num(quantiles(fitted[..., kernel.AMPLITUDE], [0, 0.5, 1]), nan=1.0)
-    model = replace(model, amplitudes=amplitudes)
+    model, found = replace(model, amplitudes=amplitudes), np.isfinite(fitted[..., kernel.Q2])
     excess, good = misfit(model, fitted)
+    if len(rows := np.flatnonzero(nonlinear & (good.mean(axis=1) < 0.99 * found.mean(axis=1)))):
+        allowed = leniency_of(model[rows], fitted[rows], excess[rows])
+        allowed *= 1 + excess[rows, None] * fitted[rows, :, kernel.AMPLITUDE] ** 2
+        good[rows] = fitted[rows, :, kernel.Q2] < outlier_cut(model.ndf[rows])[:, None] * allowed
     times = np.where(good, fitted[..., kernel.TIME], np.nan).clip(*model.arrivals.T[::3, :, None])
     times = np.nan_to_num(quantiles(times, [0.002, 0.1, 0.5, 0.9, 0.998])) * model.arrival[:, None]
     spread, spacing = times[:, 3] - times[:, 1], model.spacing
@@ -96,7 +143,12 @@ def surveyed(model: Templates, drawn: Drawn) -> Templates:
 
 @np.errstate(all="ignore")
 def iterate(
-    model: Templates, drawn: Drawn, due: np.ndarray, most: int, damping: float = 0.0
+    model: Templates,
+    drawn: Drawn,
+    due: np.ndarray,
+    most: int,
+    damping: float = 0.0,
+    lenient: bool = False,
 ) -> tuple[Templates, np.ndarray, np.ndarray]:
     """Improve the cells that are `due` until a step is well within their statistical error.
 
@@ -109,11 +161,17 @@ def iterate(
     curves, excess = model.curves.copy(), model.excess.copy()
     model = replace(model, curves=curves, excess=excess)
     significant = np.zeros((len(model), curves.shape[1] - MEANS), bool)
+    leniency = np.ones(drawn.pulses.shape[:2])
+    if lenient and len(rows):
+        fitted, _ = fit_drawn(model[rows], drawn.pulses[rows], drawn.threshold[rows])
+        leniency[rows] = leniency_of(model[rows], fitted, excess[rows])
     for _ in range(most):
         if not len(rows):
             break
         some = model[rows]
-        fitted, sums = fit_drawn(some, drawn.pulses[rows], drawn.threshold[rows], kernel.SUM)
+        fitted, sums = fit_drawn(
+            some, drawn.pulses[rows], drawn.threshold[rows], kernel.SUM, leniency[rows]
+        )
         update = improve(some, sums, guide[rows], damping)
         damping, ndf = 0.0, some.ndf[:, None]
         curves[rows], excess[rows] = update.model.curves, misfit(some, fitted)[0]
@@ -129,6 +187,10 @@ def iterate(
 
         power = some.amplitudes[:, 1] ** 2
         narrowing = abs(np.log((1 + excess[rows] * power) / (1 + some.excess * power)))
+        if lenient and len(eased := np.flatnonzero(leniency[rows].max(axis=1) > 1)):
+            before = leniency[rows[eased]]
+            leniency[rows[eased]] = leniency_of(some[eased], fitted[eased], excess[rows[eased]])
+            narrowing[eased] += abs(np.log(leniency[rows[eased]] / before)).max(axis=1)
         allowed = np.where(some.ranks > 0, 0.2, 1.0) * update.freedom
         rows = rows[(update.gain > allowed) | (narrowing > 0.15)]
     return model, np.isin(np.arange(len(model)), rows), significant
@@ -138,16 +200,16 @@ def train(start: Templates, drawn: Drawn) -> Templates:
     """Learn the `terms` of the starting templates, of which only T₀ is used."""
     terms, every = start.terms, start.present
     model = replace(start, terms=terms & [True, False, False], curves=start.curves[:, :MEANS])
-    model = surveyed(model, drawn)
+    model = surveyed(model, drawn, terms[:, 1])
     model, due, _ = iterate(model, drawn, every, 3, damping=0.3)
     # Times that were measured with a poor template have to be measured again.
     due |= model.arrivals[:, 2] - model.arrivals[:, 1] > 1.5 * model.spacing
     for _ in range(3):
         if len(rows := np.flatnonzero(due)):
-            some = surveyed(model[rows], drawn[rows])
+            some = surveyed(model[rows], drawn[rows], terms[rows, 1])
             some, due[rows], _ = iterate(some, drawn[rows], every[rows], 4)
             model = model.with_rows(rows, some)
-    model, _, _ = iterate(replace(model, terms=terms), drawn, terms[:, 1], 10)
+    model, _, _ = iterate(replace(model, terms=terms), drawn, terms[:, 1], 10, lenient=True)
 
     events = np.isfinite(drawn.pulses[..., 0]).sum(axis=1)
     surplus = model.excess * model.amplitudes[:, 1] ** 2
@@ -174,8 +236,8 @@ def _with_modes(model: Templates, drawn: Drawn, events: np.ndarray) -> Templates
     seeds *= np.nan_to_num(size, posinf=0)[:, :, None]
     model = replace(model, curves=np.concatenate([model.curves[:, :MEANS], seeds], axis=1))
 
-    model, _, significant = iterate(model, drawn, ranks > 0, 3)
-    model, _, significant = iterate(model, drawn, ranks > 0, 20)
+    model, _, _ = iterate(model, drawn, ranks > 0, 2, lenient=True)
+    model, _, significant = iterate(model, drawn, ranks > 0, 20, lenient=True)
     model.curves[:, MEANS:] *= significant[:, :, None]
     return iterate(model, drawn, (significant.sum(axis=1) < ranks) & drawn.is_all, 2)[0]
 

@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...compiled.jit import frozen
+from ...quality.judge import MANY_OUTLIERS
 from .. import event_kernel as kernel
 from ..spline import evaluate, widened
 from ..templates import MEANS, Templates
@@ -22,6 +24,9 @@ LARGEST_STEP = 0.25
 STIFFNESS = 0.05
 #: and steps in those directions are held back as if the events saw this share of them.
 DAMPING = 3e-3
+#: Between the samples a curve is expected to be at most this many times as rough as the pulse is
+#: at them. Otherwise, where times hardly spread, T′ would bend into a mode of variation.
+ROUGHEST = 5.0
 
 
 class Update(NamedTuple):
@@ -82,19 +87,26 @@ def improve(model: Templates, sums: ModelSums, guide: np.ndarray, damping: float
     change, gain, freedom = np.zeros(curves.shape), np.zeros(n), np.zeros(n)
     tables = (*model.packed(0.0)[:-1], curves, widened(guide, (width,)))
     gradient = inverse @ sums.gradient[:, :size, :width]
-    solve_curves(
-        *map(frozen, (*tables, gradient, information, STIFFNESS * sums.used)),
-        max(damping, DAMPING),
-        change,
-        gain,
-        freedom,
+    every, times = np.arange(n), model.times - model.typical[:, 1:2]
+    pulse = np.pad(
+        evaluate(model.knots, curves[:, :1], every, times)[:, 0], ((0, 0), (1, 1)), "edge"
     )
-    times = model.times - model.typical[:, 1:2]
-    at_samples = evaluate(
-        model.knots, np.stack([curves[:, 0], change[:, 0]], 1), np.arange(n), times
+    white = (pulse[:, None, 1:-1] @ model.whitener)[:, 0]
+    signal = np.vecdot(white, white) * sums.information[:, :, 0].sum(axis=1) / sums.used
+    smoothest = np.fmin(4 / signal, 1e-3)  # That of a change of 2σ in a typical pulse.
+    roughest = ROUGHEST * sum((np.diff(pulse, order) ** 2).sum(axis=1) for order in (2, 3))
+    given = (
+        *tables,
+        gradient,
+        information,
+        STIFFNESS * sums.used * model.arrival,
+        smoothest,
+        roughest,
     )
-    largest = LARGEST_STEP * np.ptp(at_samples[:, 0], axis=1)
-    change *= np.minimum(largest / abs(at_samples[:, 1]).max(axis=1), 1)[:, None, None]
+    solve_curves(*map(frozen, given), max(damping, DAMPING), change, gain, freedom)
+    within = (model.knots >= times[:, :1]) & (model.knots <= times[:, -1:])
+    largest = abs(change[:, 0, 1:-1] * within).max(axis=1)
+    change *= np.fmin(LARGEST_STEP * np.ptp(pulse, axis=1) / largest, 1)[:, None, None]
     change[~np.isfinite(change).all(axis=(1, 2))] = 0
     curves = model.curves + inverse.swapaxes(1, 2) @ change
 
@@ -134,10 +146,16 @@ def conclude(model: Templates, sums: ModelSums, guide: np.ndarray) -> Templates:
     Each parameter lowers the teachers' summed Q² by 1, and raises that of as many others by 1.
     """
     update, ndf = improve(model, sums, guide), model.ndf
-    used, weight, weight2, score, information = sums.totals.T
+    found, used, weight, weight2, score, information = sums.totals.T
     spent = np.minimum(update.freedom, used * ndf / 2)
     surplus = score / weight - update.absorbed + (2 * spent - update.gain) / used
     excess = model.excess + surplus * weight / information
     significant = excess * information / weight > 2 * np.sqrt(2 * ndf * weight2) / weight
-    excess = np.where(used > 0, np.where(significant, excess, 0), model.excess)
+    excess = np.where(significant, excess, 0)
+    # Beyond a certain share, pulses that misfit are how this detector's pulses are.
+    middle = chdtri(ndf, 1 - np.minimum(found / used / 2, 0.95))
+    wider = np.fmax(middle / chdtri(ndf, 1 - 0.5 / (1 - MANY_OUTLIERS)), 1) - 1
+    excess = np.where(
+        used > 0, excess + wider * (excess + model.amplitudes[:, 1] ** -2), model.excess
+    )
     return replace(update.model, excess=excess, events=used.copy())

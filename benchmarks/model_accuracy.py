@@ -1,0 +1,261 @@
+"""The accuracy figures of docs/model.md: ``python benchmarks/model_accuracy.py [PARTS...]``.
+
+The parts are arrival, chi2, auto and recorded. The first and the last need the public data in
+``../shared/data``.
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy.interpolate import CubicSpline
+from scipy.stats import chi2, kstest
+
+from ofcal.filtering import Settings
+from ofcal.filtering.fit import Fit
+from ofcal.filtering.simulated_pulse import Pulse
+from ofcal.filtering.simulation import Detector, Scenario
+from ofcal.filtering.template.columns import pulse_columns
+from ofcal.filtering.template.templates import Templates
+from ofcal.schemas import conditions_from_table
+from ofcal.schemas.events.batch import ReadOptions
+from ofcal.schemas.results.files import list_column, matrix
+from ofcal.transforms.bundle.worker import Task, run_here
+from ofcal.transforms.procedures.calibration import calibration
+from ofcal.transforms.procedures.passes import drive
+from ofcal.transforms.procedures.prepare import cells_of
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+FULL = "arrival,nonlinear,variation"
+
+
+def table_of(**columns: np.ndarray) -> pa.Table:
+    return pa.table({n: list_column(v) if v.ndim > 1 else v for n, v in columns.items()})
+
+
+@dataclass(frozen=True)
+class Constants:
+    """A calibration, which fits further records of its cells."""
+
+    table: pa.Table
+    fit: Fit
+
+    @classmethod
+    def of(
+        cls, cell: np.ndarray, samples: np.ndarray, given: pa.Table, **options: Any
+    ) -> Constants:
+        size, events = samples.shape[1], [table_of(cell_id=cell, samples=samples)]
+        known = conditions_from_table(given, need_shape=not options.get("flat")).with_length(size)
+        result = drive(
+            calibration(known, Settings(**options)),
+            lambda step: run_here(Task(step), events, ReadOptions(n_samples=size)),
+        )
+        return cls(result.constants, result.settings.fitted)
+
+    def __call__(self, cell: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the amplitudes, the times and Q²."""
+        cells = cells_of(conditions_from_table(self.table), self.fit)
+        pulses, models = samples - cells.pedestal[cell, None], Templates.of(cells)
+        if models is None:
+            fixed = cells.filter()[cell]
+            return fixed.amplitude(pulses), fixed.time(pulses), fixed.quality_factor(pulses)
+        found = models.fit(cell, pulses)
+        return found.amplitude, found.time, found.q2
+
+    @property
+    def ndf(self) -> int:
+        return self.table["ndf"][0].as_py()
+
+
+def conditions_of(detector: Detector) -> pa.Table:
+    return table_of(
+        cell_id=np.arange(len(detector.sigma)),
+        shape=detector.predicted_shape,
+        derivative=detector.predicted_derivative,
+        pedestal=detector.pedestal,
+        sigma=detector.sigma,
+        autocorrelation=np.tile(detector.autocorrelation, (len(detector.sigma), 1)),
+    )
+
+
+def with_true_pulse(pulse: Pulse, times: np.ndarray, samples: np.ndarray, spread: float) -> tuple:
+    """Fit by iteration with the true pulse, written without ofcal's kernels."""
+    grid = np.arange(-spread - 10, spread + 10.5)
+    shapes = pulse(times - grid[:, None])
+    time = grid[(samples @ shapes.T / np.linalg.norm(shapes, axis=1)).argmax(axis=1)]
+    for _ in range(3):
+        columns = np.stack([pulse(times - time[:, None]), -pulse.slope(times - time[:, None])], 1)
+        fitted = np.linalg.solve(columns @ columns.swapaxes(1, 2), columns @ samples[:, :, None])
+        time = time + (fitted[:, 1, 0] / fitted[:, 0, 0]).clip(-2, 2)
+    left = samples - (fitted * columns).sum(axis=1)
+    return fitted[:, 0, 0], time, (left**2).sum(axis=1) / 1.5**2
+
+
+def arrival_figures(pulse: Pulse, size: int, spread: float, seed: int) -> np.ndarray:
+    """Return amplitude RMS, worst bias, time RMS and median Q², for ofcal and the true pulse."""
+    rng, times, events = np.random.default_rng(seed), 25.0 * (np.arange(size) - size // 2), 20_000
+    amplitude, time = rng.uniform(30, 750, 2 * events), rng.uniform(-spread, spread, 2 * events)
+    samples = amplitude[:, None] * pulse(times - time[:, None])
+    samples += 1.5 * rng.standard_normal(samples.shape)
+    wide, cell = Pulse(1.1 * pulse.times, pulse.heights), np.zeros(events, int)
+    given = table_of(
+        cell_id=cell[:1],
+        shape=wide(times)[None],
+        derivative=wide.slope(times)[None],
+        pedestal=np.zeros(1),
+        sigma=np.full(1, 1.5),
+        **pulse_columns(wide.times, wide.heights, times[None]),
+    )
+    constants = Constants.of(cell, samples[:events], given, model="arrival")
+    samples, amplitude, time, figures = samples[events:], amplitude[events:], time[events:], []
+    tenth = ((time + spread) / spread * 5).astype(int)
+    for found in constants(cell, samples), with_true_pulse(pulse, times, samples, spread):
+        error = found[0] / amplitude / np.mean(found[0] / amplitude) - 1
+        bias = abs(np.bincount(tenth, error) / np.bincount(tenth)).max()
+        median = np.median(found[2]) / chi2.median(size - 2)
+        figures.append([100 * error.std(), 100 * bias, np.std(found[1] - time), median])
+    return np.array(figures)
+
+
+def arrival() -> None:
+    tile = Pulse(*np.loadtxt(DATA / "atlas_tile" / "pulsehi_physics.dat", skiprows=4).T)
+    fine, hec = np.arange(-100, 725, 0.5), []
+    for row in np.loadtxt(DATA / "atlas_lar_hec" / "shape_hec.txt", skiprows=1)[1::16, 4:36]:
+        hec.append(Pulse(fine, CubicSpline(25.0 * np.arange(-4, 30), np.pad(row, (2, 0)))(fine)))
+    print(
+        "| Pulse | Samples | Arrival | Amplitude RMS | Worst bias | Time RMS | Median Q² / χ²'s |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    for name, pulses in ("Tile", [tile]), (f"HEC, worst of {len(hec)}", hec):
+        for size, spread in (7, 25), (17, 125):
+            all_figures = [arrival_figures(p, size, spread, seed) for seed, p in enumerate(pulses)]
+            figures = np.array(all_figures)
+            worst = abs(figures[:, 0] - [0, 0, 0, 1]).argmax(axis=0)
+            texts = [
+                f"{own:.{digits}f}{unit} ({true:.{digits}f}{unit})"
+                for (own, true), digits, unit in zip(
+                    figures[worst, :, range(4)], (2, 2, 3, 3), ("%", "%", " ns", ""), strict=True
+                )
+            ]
+            print(f"| {name} | {size} | ±{spread} ns |", " | ".join(texts), "|")
+
+
+def chi2_distance() -> None:
+    print("| Simulated | Model | KS distance in each quarter of the spectrum |\n|---|---|---|")
+    effects = {"nonlinearity": 0.05, "variation": 0.02}
+    for name, size, scenario, model in (
+        ("5 samples", 5, Scenario(**effects), "fixed"),
+        ("5 samples", 5, Scenario(**effects), "nonlinear,variation"),
+        ("5 samples", 5, Scenario(**effects), "auto"),
+        ("7 samples, ±12 ns", 7, Scenario(arrival=12, **effects), FULL),
+        ("16 samples, exponential", 16, Scenario(spectrum="exponential", **effects), FULL),
+        ("7 samples, 10% pile-up", 7, Scenario(pileup=0.1, **effects), FULL),
+    ):
+        rng = np.random.default_rng(0)
+        detector, cell = Detector.make(1, rng, size, spread=0), np.zeros(100_000, int)
+        taught = detector.events(cell[:20_000], scenario, rng).samples
+        constants = Constants.of(cell[:20_000], taught, conditions_of(detector), model=model)
+        new = detector.events(cell, scenario, rng)
+        good = np.flatnonzero((new.kind == 0) & (new.amplitude > 25))
+        q2 = constants(cell, new.samples)[2][good[np.argsort(new.amplitude[good])]]
+        distances = [kstest(part, chi2(constants.ndf).cdf)[0] for part in np.array_split(q2, 4)]
+        print(f"| {name} | `{model}` | {', '.join(f'{d:.3f}' for d in distances)} |")
+
+
+def auto() -> None:
+    print("| Simulated | Events a cell | Cells | Terms chosen |\n|---|---|---|---|")
+    for name, scenario in (
+        ("Clean", Scenario()),
+        ("5% pile-up", Scenario(pileup=0.05)),
+        ("Arrival over ±12 ns", Scenario(arrival=12)),
+        ("5% wider at full scale", Scenario(nonlinearity=0.05)),
+        ("Width varies by 2%", Scenario(variation=0.02)),
+        ("All three", Scenario(arrival=12, nonlinearity=0.1, variation=0.02)),
+    ):
+        for events, cells in (200, 1000), (20_000, 200):
+            cells //= 1 if name == "Clean" else 10
+            rng = np.random.default_rng(1)
+            detector, cell = Detector.make(cells, rng), np.tile(np.arange(cells), events)
+            samples = detector.events(cell, scenario, rng).samples
+            terms = Constants.of(cell, samples, conditions_of(detector), model="auto").table[
+                "terms"
+            ]
+            names, counts = np.unique(terms.to_pylist(), return_counts=True)
+            shares = [f"`{names[i]}` {counts[i] / cells:.1%}" for i in np.argsort(-counts)]
+            print(f"| {name} | {events:,} | {cells:,} | {'; '.join(shares)} |")
+
+
+def recorded_sets() -> dict[str, tuple[np.ndarray, slice, slice, int, float]]:
+    """Return each set's positive records, window, quiet samples, step and threshold."""
+    raw = (DATA / "caen_wavedump" / "wave0.dat").read_bytes()
+    wavedump = np.frombuffer(raw, "<u2", len(raw) // 836 * 418).reshape(-1, 418)[:, 12:]
+    raw = np.fromfile(DATA / "legend" / "compass_test_data.BIN", "u1", offset=2).reshape(102, -1)
+    compass = raw[raw[:, 2] == 0, -2000:].copy().view("<u2")
+    nist, drs4 = (
+        matrix(pq.read_table(DATA / name)["samples"]).astype(float)
+        for name in ("nist_tes/pileup_pulses.parquet", "drs4/pulses.parquet")
+    )
+    return {
+        "SiPM, WaveDump": (wavedump * 1.0, np.s_[190:254:2], np.s_[:180], 2, 5),
+        "Pulser, CoMPASS": (compass * 1.0, np.s_[26:58], np.s_[600:], 1, 5),
+        "TES, NIST cell 3": (nist, np.s_[120:216:4], np.s_[:110], 4, 5),
+        "DRS4": (-drs4, np.s_[570:634:2], np.s_[:540], 2, 1),
+    }
+
+
+def noise_of(quiet: np.ndarray, window: slice) -> np.ndarray:
+    """Return the covariance of all windows without a pulse. Their level is left free."""
+    step = window.step or 1
+    views = np.lib.stride_tricks.sliding_window_view(quiet, window.stop - window.start, axis=1)
+    views = views[:, :, ::step].reshape(-1, len(range(window.start, window.stop, step)))
+    views = views - views.mean(axis=1, keepdims=True)
+    views = views[views.var(axis=1) < 4 * np.median(views.var(axis=1))]
+    return views.T @ views / len(views) + views.var()
+
+
+def recorded() -> None:
+    print("| Set | Samples | Model | Terms | Calibration | Power | Shift | `chi2_restored` |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name, (records, window, quiet, step, threshold) in recorded_sets().items():
+        taught, new, baseline = records[::2], records[1::2], records[:, :25].mean(axis=1)
+        given = table_of(
+            cell_id=np.zeros(1, int),
+            pedestal=np.median(baseline[::2])[None],
+            covariance=noise_of(taught[:, quiet], window).reshape(1, -1),
+        )
+        delays = step * np.random.default_rng(0).integers(3, 11, len(new))
+        pulses = zip(delays, new - baseline[1::2, None], strict=True)
+        piled = new + np.array([np.pad(pulse[:-delay], (delay, 0)) for delay, pulse in pulses]) / 5
+        options = {"flat": True, "fit": "time,pedestal", "threshold": threshold, "min_events": 20}
+        for model in "fixed", "auto":
+            cell = np.zeros(len(taught), int)
+            constants = Constants.of(cell, taught[:, window], given, model=model, **options)
+            plain, with_pileup, late = (
+                constants(cell[: len(new)], part[:, window])
+                for part in (new, piled, np.roll(new, step, axis=1))
+            )
+            row = constants.table.to_pylist()[0]
+            ratio = np.median(plain[2]) / chi2.median(constants.ndf)
+            power = np.mean(with_pileup[2] > np.quantile(plain[2], 0.9))
+            shift = np.median(abs(late[0] / plain[0] - 1))
+            place = f"{window.start}:{window.stop}:{window.step or 1}"
+            print(
+                f"| {name} | {place} | `{model}` | {row.get('terms', '')} | {ratio:.2f} "
+                f"| {power:.0%} | {shift:.2%} | {row['chi2_restored']} |"
+            )
+
+
+if __name__ == "__main__":
+    parts = {"arrival": arrival, "chi2": chi2_distance, "auto": auto, "recorded": recorded}
+    for part in sys.argv[1:] or parts:
+        if part in ("arrival", "recorded") and not DATA.is_dir():
+            print(f"{part}: skipped, since {DATA} is absent.")
+        else:
+            parts[part]()
+        print()
