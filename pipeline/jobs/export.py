@@ -98,6 +98,9 @@ def _as_table(conditions: Conditions) -> pa.Table:
     columns: dict[str, Any] = conditions.keys.columns()
     for name in ("shape", "derivative", "autocorrelation", "covariance"):
         if (values := getattr(conditions, name)) is not None:
+            # A row with a covariance has neither sigma nor an autocorrelation of its own.
+            if name == "autocorrelation" and conditions.covariance is not None:
+                values = np.where(np.isnan(conditions.covariance[:, 0]), values, np.nan)
             columns[name] = list_column(values)
     columns["pedestal"], columns["bad"] = conditions.pedestal, conditions.bad
     columns["sigma"] = pa.array(conditions.sigma, mask=np.isnan(conditions.sigma))

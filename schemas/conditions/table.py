@@ -87,6 +87,9 @@ class Conditions:
     warnings: list[str] = field(default_factory=list)
     _stored: Stored | None = field(default=None, repr=False, compare=False)
     earlier_results: pa.Table | None = None
+    _numbers: dict[str, np.ndarray] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -104,16 +107,19 @@ class Conditions:
     def numbers(self, name: str) -> np.ndarray | None:
         """Return such a column as floats, (n,) or for lists (n, width), with NaN for null.
 
-        A list that is shorter than the longest ends in NaN.
+        A list that is shorter than the longest ends in NaN. The array is shared and read-only.
         """
-        if (column := self.column(name)) is None:
-            return None
+        if name in self._numbers or (column := self.column(name)) is None:
+            return self._numbers.get(name)
         try:
             if is_list(column.type):
-                return matrix(plain(column).cast(pa.list_(pa.float64())))
-            return column.cast(pa.float64(), safe=False).to_numpy()
+                values = matrix(plain(column).cast(pa.list_(pa.float64())))
+            else:
+                values = column.cast(pa.float64(), safe=False).to_numpy()
         except (pa.ArrowException, ValueError) as error:
             raise InputError(f"{self.name}: the column {name} must hold numbers: {error}") from None
+        values.flags.writeable = False
+        return self._numbers.setdefault(name, values)
 
     def handed_on(self, *, new_noise: bool = False) -> Conditions:
         """Return these conditions for a job that keeps their shape, such as ``ofc`` or ``noise``.
