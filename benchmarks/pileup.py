@@ -45,7 +45,7 @@ def ofcal(line: str) -> None:
 
 def read(path: str, name: str) -> np.ndarray:
     values = pq.read_table(path, columns=[name])[name]
-    return matrix(values) if pa.types.is_list(values.type) else values.to_numpy()
+    return matrix(values) if pa.types.is_nested(values.type) else values.to_numpy()
 
 
 def write(path: str, samples: np.ndarray, cells: int = 1) -> None:

@@ -1,0 +1,210 @@
+"""`Reconstructor` against least squares and the simulation's truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import rms, table_of
+from support.trains import BIPOLAR, PEDESTAL, UNIPOLAR, measured, records_of, shapes_of
+
+from ofcal.filtering import Settings
+from ofcal.filtering.pileup.single_pulse import p_values
+from ofcal.filtering.template.start import starting_templates
+from ofcal.schemas import conditions_from_table
+from ofcal.schemas.events.batch import EventBatch
+from ofcal.transforms.procedures.prepare import cells_of, prepare
+from ofcal.transforms.procedures.reconstruction import Choices, Reconstructor
+
+
+def reconstruct(records, table, multi_pulse=True, cell=None, **settings):
+    known = prepare(conditions_from_table(table), Settings(**settings), records.shape[1])
+    cell = np.zeros(len(records), np.int64) if cell is None else cell
+    choices = Choices(sum_x2=True, multi_pulse=multi_pulse)
+    columns, counts = Reconstructor(*known, choices)(EventBatch(cell, None, records))
+    return {name: values.to_numpy(False) for name, values in columns.items()} | {"counts": counts}
+
+
+def with_columns(table, **columns):
+    for name, values in zip(columns, table_of(**columns).columns, strict=True):
+        table = table.drop_columns([name] * (name in table.column_names))
+        table = table.append_column(name, values)
+    return table
+
+
+def model_of(pulse):
+    """The true pulse as a model with `arrival`, free to come 20 ns early or late."""
+    cells = cells_of(conditions_from_table(shapes_of(pulse)), Settings(fit="time").fitted)
+    return replace(starting_templates(cells), arrivals=np.array([[-30.0, -20, 20, 30]]))
+
+
+def test_p_values_are_those_of_a_chi2():
+    q2, ndf = (
+        part.ravel() for part in np.meshgrid(np.geomspace(1e-3, 900, 40), np.arange(1.0, 64))
+    )
+    assert_allclose(p_values(q2, ndf), stats.chi2.sf(q2, ndf), rtol=1e-10)
+    odd = p_values(np.array([np.nan, np.inf, 1.0]), np.array([3.0, 3, 0]))
+    assert_allclose(odd, [np.nan, 0, np.nan])
+
+
+def test_events_find_their_rows_among_many_cells():
+    rng = np.random.default_rng(0)
+    ids = rng.choice(1 << 40, 50_000, replace=False)
+    known = {"shape": np.ones((40_000, 5)), "sigma": np.ones(40_000), "pedestal": np.arange(4e4)}
+    which = rng.integers(len(ids), size=80_000)
+    table = table_of(cell_id=ids[:40_000], **known)
+    found = reconstruct(np.zeros((len(which), 5)), table, False, ids[which])
+    assert_allclose(found["amplitude"], np.where(which < 40_000, -which, np.nan))
+    assert found["counts"]["no_conditions"] == (which >= 40_000).sum()
+
+
+def test_q2_is_that_of_least_squares_on_the_pulses_that_are_written():
+    records, true = records_of(UNIPOLAR, 0.2, 300)
+    found = reconstruct(records, shapes_of(UNIPOLAR), fit="amplitude")
+    assert 0.5 < np.mean([len(others) for others in found["other_delays"]]) < 2
+    for event, record in enumerate(records - PEDESTAL):
+        design = UNIPOLAR.at(np.append(0, found["other_delays"][event])).T
+        values = np.linalg.lstsq(design, record)[0]
+        assert found["q2"][event] == pytest.approx(
+            ((record - design @ values) ** 2).sum(), abs=1e-2
+        )
+        assert found["ndf"][event] == 7 - design.shape[1]
+        errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[1:]
+        assert (found["other_amplitudes"][event] > 0).all()
+        assert (abs(found["other_amplitudes"][event] - values[1:]) < errors).all()
+    assert (found["sum_x2"] >= found["q2"] - 1e-6).all()
+    assert rms(found["amplitude"] - true) < 2
+
+
+@pytest.mark.parametrize(
+    ("pulse", "occupancy", "share"),
+    [(UNIPOLAR, 0.1, 0.5), (UNIPOLAR, 0.5, 0.8), (BIPOLAR, 0.3, 0.6)],
+)
+def test_the_fit_beats_the_best_linear_filter(pulse, occupancy, share):
+    records, true = records_of(pulse, occupancy, 3000)
+    conditions = measured(pulse, occupancy)
+    linear = reconstruct(records, conditions, False, fit="amplitude")["amplitude"]
+    found = reconstruct(records, conditions)
+    error = found["amplitude"] - true
+    assert rms(error) < share * np.std(linear - true)
+    assert abs(error.mean()) < 0.25 * rms(error)
+    assert rms(error / found["amplitude_error"]) == pytest.approx(1.1, abs=0.25)
+    assert found["q2"].sum() / found["ndf"].sum() == pytest.approx(1, abs=0.15)
+    assert not found["counts"]["far_unknown"]
+
+
+def test_clean_records_lose_almost_nothing():
+    records, true = records_of(UNIPOLAR, 0, 3000)
+    plain = reconstruct(records, shapes_of(UNIPOLAR), False, fit="amplitude")
+    found = reconstruct(records, shapes_of(UNIPOLAR))
+    assert rms(found["amplitude"] - true) < 1.05 * rms(plain["amplitude"] - true)
+    assert found["passed"].mean() > 0.995
+    assert not found["counts"]["far_unknown"] + found["counts"]["guessed"]
+
+
+def test_a_long_tail_without_measured_pileup_or_a_template_is_noted():
+    table = shapes_of(BIPOLAR).drop_columns(["pulse_times", "pulse_values"])
+    counts = reconstruct(records_of(BIPOLAR, 0, 10)[0], table)["counts"]
+    assert counts["far_unknown"] == counts["guessed"] == 10
+
+
+def test_a_large_pulse_off_its_time_is_not_taken_for_two():
+    record = PEDESTAL + 1000 * UNIPOLAR.at(np.array([0.5]))
+    found = reconstruct(record, shapes_of(UNIPOLAR))
+    assert found["amplitude"][0] == pytest.approx(1000, abs=1)
+    assert found["time"][0] == pytest.approx(0.5, abs=0.02)
+    assert not len(found["other_amplitudes"][0])
+
+
+def test_triggers_measured_without_shapes_and_negative_pulses_serve_as_well():
+    records, true = records_of(UNIPOLAR, 0.3, 2000)
+    usual = reconstruct(records, measured(UNIPOLAR, 0.3))["amplitude"]
+    mirrored = measured(UNIPOLAR, 0.3, sign=-1)
+    found = reconstruct(2 * PEDESTAL - records, mirrored, polarity="negative")["amplitude"]
+    assert rms(found - true) == pytest.approx(rms(usual - true), rel=0.05)
+    later = measured(UNIPOLAR, 0.3, with_shapes=False)
+    assert "random_records" in later.column_names
+    found = reconstruct(records, later)["amplitude"]
+    assert rms(found - true) == pytest.approx(rms(usual - true), rel=0.1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_saturated_record_is_fitted_on_its_other_samples(sign):
+    lags, rng = np.array([1, 0.4, 0.1, 0, 0, 0, 0]), np.random.default_rng(0)
+    covariance = lags[abs(np.arange(7) - np.arange(7)[:, None])]
+    pulses = rng.uniform(1000, 1800, (51, 1)) * UNIPOLAR.at(np.zeros(1)) + rng.normal(size=(51, 7))
+    pulses[-1] = 900
+    table = with_columns(shapes_of(UNIPOLAR), autocorrelation=lags[None], pedestal=[2000.0])
+    options = {"saturation": 2000 + sign * 900, "polarity": "positive" if sign > 0 else "negative"}
+    found = reconstruct(2000 + sign * np.minimum(pulses, 900), table, False, **options)
+    assert set(found["status"]) == {"saturated"}
+    assert not found["passed"].any()
+    assert np.isnan(found["amplitude"][-1])
+    assert found["counts"]["unmeasured"] == 1
+    columns = np.column_stack([UNIPOLAR(UNIPOLAR.sampled), -UNIPOLAR.slope(UNIPOLAR.sampled)])
+    for event, pulse in enumerate(pulses[:-1]):
+        kept = pulse < 900
+        unit = np.linalg.inv(np.linalg.cholesky(covariance[kept][:, kept]))
+        values, q2, *_ = np.linalg.lstsq(unit @ columns[kept], unit @ pulse[kept])
+        expected = [values[0], values[1] / values[0], q2[0], stats.chi2.sf(q2[0], kept.sum() - 2)]
+        names = ("amplitude", "time", "q2", "p_value")
+        assert_allclose([found[name][event] for name in names], expected, rtol=1e-5)
+
+
+def test_saturation_and_pileup_together():
+    records, true = records_of(UNIPOLAR, 0.1, 1000, amplitudes=(500, 1500))
+    found = reconstruct(np.minimum(records, 1000), measured(UNIPOLAR, 0.1), saturation=1000)
+    assert 0.4 < (found["status"] == "saturated").mean() < 0.8
+    assert np.quantile(abs(found["amplitude"] / true - 1), 0.9) < 0.01
+
+
+def test_an_arrival_model_is_applied_and_finds_second_pulses_at_any_time():
+    table = with_columns(shapes_of(UNIPOLAR), **model_of(UNIPOLAR).columns())
+    rng = np.random.default_rng(0)
+    time, delay = rng.uniform(-15, 15, 200), rng.uniform(30, 60, 200) * rng.choice([-1, 1], 200)
+    alone = PEDESTAL + 1000 * UNIPOLAR.at(time) + rng.normal(size=(200, 7))
+    for multi_pulse in (False, True):
+        found = reconstruct(alone, table, multi_pulse)
+        assert rms(found["amplitude"] - 1000) < 1.5
+        assert rms(found["time"] - time) < 0.1
+        assert np.median(found["sum_x2"] / found["q2"]) == pytest.approx(1, abs=0.01)
+    clipped = reconstruct(np.minimum(alone, 900), table, False, saturation=900)
+    assert np.median(abs(clipped["amplitude"] - 1000)) < 3
+
+    both = alone + 200 * UNIPOLAR.at(time + delay)
+    assert np.median(abs(reconstruct(both, table, False)["amplitude"] - 1000)) > 10
+    found = reconstruct(both, table)
+    assert np.median(abs(found["amplitude"] - 1000)) < 2
+    one = np.array([len(others) == 1 for others in found["other_delays"]])
+    assert one.mean() > 0.9
+    assert np.median(abs(np.concatenate(found["other_delays"][one]) - delay[one])) < 0.5
+    assert np.median(np.concatenate(found["other_amplitudes"][one])) == pytest.approx(200, abs=2)
+
+
+def test_variation_is_not_taken_for_other_pulses():
+    model, late = model_of(UNIPOLAR), np.full(1, 25.0)
+    mode = 0.02 * np.pad(UNIPOLAR(model.knots - late), ((0, 0), (1, 1)))
+    curves = np.concatenate([model.curves[:, :3], mode[None]], axis=1)
+    model = replace(model, curves=curves, terms=np.array([[False, False, True]]))
+    rng, table = np.random.default_rng(0), with_columns(shapes_of(UNIPOLAR), **model.columns())
+    varied = (
+        UNIPOLAR(UNIPOLAR.sampled)
+        + rng.normal(size=(300, 1)) * model.modes(np.zeros(1, int), model.times)[0]
+    )
+    records = PEDESTAL + 1000 * varied + rng.normal(size=(300, 7))
+    fixed, found = (reconstruct(records, t, fit="amplitude") for t in (shapes_of(UNIPOLAR), table))
+    assert fixed["passed"].mean() < 0.7
+    assert found["passed"].mean() > 0.95
+    assert np.mean([len(others) for others in found["other_amplitudes"]]) < 0.1
+
+
+def test_rows_that_pass_only_by_a_loosened_cut_are_counted():
+    records = PEDESTAL + 3 * np.random.default_rng(0).normal(size=(500, 7))
+    for restored in (False, True):
+        judged = {"q2_cut": [500.0], "ndf": [5], "chi2_restored": pa.array([restored])}
+        found = reconstruct(records, with_columns(shapes_of(UNIPOLAR), **judged), False)
+        assert found["passed"].all()
+        beyond = (found["q2"] > stats.chi2.isf(1e-3, 5)).sum()
+        assert found["counts"]["loosened"] == (0 if restored else beyond)
