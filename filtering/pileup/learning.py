@@ -22,6 +22,8 @@ from ..sums.steps import Selected, Step
 
 #: Twice the log of the likelihood ratio that a correction needs: a chance of about 1e-3.
 SUPPORTED = 10.0
+#: `q2_reach` where it was not measured. An exponential spectrum at 3% occupancy stays below it.
+USUAL_REACH = 3000.0
 #: How many times its typical size the true correction may well have in any one direction. An
 #: error of width or of scale lies along the very directions that pile-up hides.
 ALLOWANCE = 3.0
@@ -35,27 +37,23 @@ def carried(cells: Cells, name: str, *shape: int) -> np.ndarray:
     return values.reshape(len(cells), *shape)
 
 
-def kurtosis(cells: Cells) -> np.ndarray:
-    """Return the variance of Q² in random triggers over a χ²'s; NaN in cells without pile-up."""
-    return carried(cells, "pileup_kurtosis")
-
-
 def has_pileup(cells: Cells) -> np.ndarray:
-    """Return in which cells the noise was measured on random triggers that showed pile-up."""
-    return np.isfinite(kurtosis(cells))
+    """Return in which cells the noise holds pile-up: measured, or stated by ``--pileup-noise``."""
+    return np.isfinite(carried(cells, "pileup_kurtosis")) | (carried(cells, "pileup_noise") > 0)
 
 
 def q2_reach(cells: Cells) -> np.ndarray:
     """Return a Q² that pile-up alone does not reach, and 0 in cells without pile-up."""
-    return np.nan_to_num(carried(cells, "pileup_reach"))
+    measured, usual = carried(cells, "pileup_reach"), USUAL_REACH * has_pileup(cells)
+    return np.where(np.isnan(measured), usual, measured)
 
 
 def mean_pileup(cells: Cells) -> np.ndarray | None:
     """Return the mean record less the pedestal, (n, N), or None if no cell has pile-up.
 
-    It is 0 in the other cells, unless ``--pileup-noise`` put pile-up into their covariance.
+    It is 0 in the other cells.
     """
-    applies = has_pileup(cells) | (carried(cells, "pileup_noise") > 0)
+    applies = has_pileup(cells)
     if not applies.any():
         return None
     mean = carried(cells, "mean_record", cells.shape.shape[1]) - cells.pedestal[:, None]
@@ -65,7 +63,7 @@ def mean_pileup(cells: Cells) -> np.ndarray | None:
 def check_conditions(cells: Cells) -> str | None:
     """Return why no shape can be learned under the pile-up that these conditions state, if so."""
     stated = carried(cells, "pileup_noise") > 0
-    if not (stated | has_pileup(cells)).any():
+    if not has_pileup(cells).any():
         return None
     size = cells.shape.shape[1]
     unknown = np.isnan(carried(cells, "mean_record", size)).any(axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from ..ofc import whitener
 from .design import Columns, Design
 from .event_fit import MOST_OTHERS, EventFit, Measured
-from .learning import carried, has_pileup
+from .learning import has_pileup
 from .pulses import Pulses
 from .stepwise import FREE, PULSE, TIME
 from .train import Crossings, Train
@@ -67,7 +67,7 @@ class MultiPulse:
             for rows in np.array_split(np.flatnonzero(due), kept.size // 2_000_000 + 1):
                 if len(rows):
                     train.set_rows(rows, fit_train(records[rows], crossings[rows]))
-        in_trains = has_pileup(cells) | (carried(cells, "pileup_noise") > 0)
+        in_trains = has_pileup(cells)
         any_time = pulses.averaged | (pulses.arrival & ~in_trains)
 
         others = train.pulses(crossings)

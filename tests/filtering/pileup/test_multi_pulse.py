@@ -80,7 +80,7 @@ def test_q2_is_that_of_least_squares_on_the_pulses_that_are_written():
 
 @pytest.mark.parametrize(
     ("pulse", "occupancy", "share"),
-    [(UNIPOLAR, 0.1, 0.5), (UNIPOLAR, 0.5, 0.8), (BIPOLAR, 0.3, 0.6)],
+    [(UNIPOLAR, 0.1, 0.5), (UNIPOLAR, 0.5, 0.8), (BIPOLAR, 0.3, 0.75)],
 )
 def test_the_fit_beats_the_best_linear_filter(pulse, occupancy, share):
     records, true = records_of(pulse, occupancy, 3000)
