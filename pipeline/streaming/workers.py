@@ -142,14 +142,15 @@ class FlinkWorkers:
         _ = (
             follow_log.read_feed(pipeline, str(self._feed))
             | "Spread" >> beam.Reshuffle()
-            | "CutAndSum" >> beam.FlatMapTuple(_work, shares)
+            | "CutAndSum" >> beam.FlatMap(_work, shares)
             | "Order" >> when_complete
             | "Merge" >> beam.CombinePerKey(MergeSums())
-            | "Deliver" >> beam.MapTuple(_deliver, shares)
+            | "Deliver" >> beam.Map(_deliver, shares)
         )
 
 
-def _work(folder: str, share: int, shares: int) -> Iterator[tuple[tuple[str, int], CellSums]]:
+def _work(element: list[Any], shares: int) -> Iterator[tuple[tuple[str, int], CellSums]]:
+    folder, share = element
     exchange = FolderExchange(folder)
     with suppress(FileNotFoundError):  # The driver has had this order's results, and removed it.
         if isinstance(order := exchange.task(), SumOrder):
@@ -159,8 +160,8 @@ def _work(folder: str, share: int, shares: int) -> Iterator[tuple[tuple[str, int
             exchange.deliver(number, (number, order.survey(number)))
 
 
-def _deliver(key: tuple[str, int], sums: CellSums, shares: int) -> None:
-    folder, block = key
+def _deliver(merged: tuple[tuple[str, int], CellSums], shares: int) -> None:
+    (folder, block), sums = merged
     if sums.tally["shares"] == shares:
         with suppress(FileNotFoundError):
             FolderExchange(folder).deliver(block, (block, sums))
