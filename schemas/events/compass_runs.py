@@ -48,3 +48,17 @@ def repeated_files(paths: Iterable[str]) -> dict[str, str]:
             else:
                 kept.setdefault(channel, (rank, path))
     return repeats
+
+
+def overlap_with_counted(path: str, counted: Iterable[str]) -> str | None:
+    """Say why a file must not be added to those counted before, if it shares events with one."""
+    if not _NAME.fullmatch(path.rpartition("/")[2]):
+        return None
+    run = path.rsplit("/", 2)[0]
+    near = (other for other in counted if other.startswith(run))
+    if other := next((other for other in near if repeated_files([path, other])), None):
+        return (
+            f"CoMPASS saved the same events in {other}, which has been counted. Keep to that "
+            "folder of the run, or give a new --state."
+        )
+    return None
