@@ -10,13 +10,32 @@ from .errors import InputError, OfcalError
 
 if TYPE_CHECKING:
     from .conditions.table import conditions_from_table, read_conditions
+    from .events.records import Records, record_reader
+    from .events.sources import EventSource
     from .storage.publish import result_file
 
-__all__ = ["InputError", "OfcalError", "conditions_from_table", "read_conditions", "result_file"]
+__all__ = [
+    "EventSource",
+    "InputError",
+    "OfcalError",
+    "Records",
+    "conditions_from_table",
+    "read_conditions",
+    "record_reader",
+    "result_file",
+]
+
+_HOMES = {
+    "EventSource": ".events.sources",
+    "Records": ".events.records",
+    "conditions_from_table": ".conditions.table",
+    "read_conditions": ".conditions.table",
+    "record_reader": ".events.records",
+    "result_file": ".storage.publish",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = ".storage.publish" if name == "result_file" else ".conditions.table"
-    return getattr(import_module(home, __name__), name)
+    return getattr(import_module(_HOMES[name], __name__), name)

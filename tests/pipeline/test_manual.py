@@ -46,11 +46,14 @@ def users_files(page):
             run(["calibrate", "events", "--conditions", "conditions.parquet", "-o", "monday"]) == 0
         )
         shutil.copytree("monday", "tuesday")
-    if page.name == "inputs.md":
+    if page.name in ("inputs.md", "conditions.md"):
         ids, detector = 0x38000000 + sim.ids, sim.detector
         trees = {
             "digits": ("LARDIGITS", {"channelId": ids[sim.cell], "samples": sim.samples}),
-            "shapes": ("SHAPE", {"channelId": ids, "Shape": detector.predicted_shape}),
+            "shapes": (
+                "SHAPE",
+                {"channelId": ids, "Phase": np.full(3, 12), "Shape": detector.predicted_shape},
+            ),
             "autocorr": (
                 "AUTOCORR",
                 {"channelId": ids, "covr": np.tile(detector.autocorrelation[1:], (3, 1))},

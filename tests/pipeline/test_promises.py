@@ -22,9 +22,10 @@ from ofcal.report import load_result
 NAMES = {
     "filtering": "Filter Settings corrected_shape noise_covariance optimal_filter "
     "pileup_covariance",
-    "schemas": "InputError OfcalError conditions_from_table read_conditions result_file",
+    "schemas": "EventSource InputError OfcalError Records conditions_from_table read_conditions "
+    "record_reader result_file",
     "transforms": "Calibrate Calibration ReadEvents",
-    "report": "Cell Result load_result",
+    "report": "Cell PulseModel Result load_result",
 }
 METHOD = (
     "threshold fit estimator refine min-events flat polarity saturation keep-time lambda "
@@ -41,10 +42,11 @@ FLAGS = {
     "ofc": "conditions output overwrite config fit flat efficiency samples column pileup-noise",
     "calibrate": f"{JOB} {METHOD} overwrite skip-bad-files state",
     "watch": f"{JOB} {METHOD} state window allowed-lateness",
-    "reconstruct": f"{JOB} overwrite skip-bad-files fit polarity saturation efficiency sum-x2",
+    "reconstruct": f"{JOB} overwrite skip-bad-files fit polarity saturation efficiency sum-x2 "
+    "multi-pulse",
     "compare": "",
     "report": "output overwrite cell",
-    "export": "output overwrite cell",
+    "export": "output overwrite cell phases",
     "paper": "output overwrite events seed",
 }
 
