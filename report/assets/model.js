@@ -37,7 +37,7 @@ function modelCharts(model) {
     model.low && timeChart("Shape at low and high amplitude", "Height / amplitude", [
       curve(model.low, "before", low), curve(model.high, "third", high),
     ]),
-    model.low && timeChart("The same, less the template", "% of peak", [
+    model.low && timeChart("Those shapes less the template", "% of peak", [
       curve(less(model.low), "before", low), curve(less(model.high), "third", high),
     ]),
     model.modes.length ? timeChart("Main modes of variation", "1σ, % of peak",

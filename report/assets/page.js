@@ -3,10 +3,12 @@
 function distributionChart(title, label, histogram) {
   if (!histogram) return "";
   const { edges, counts } = histogram;
+  const most = Math.max(...counts);
+  const few = { range: [0, 1.1 * most], whole: true };
   return chart({
     title, height: 210, series: [{ edges, y: counts, tone: "after" }],
     x: { label, kind: "log", range: [edges[0], edges.at(-1)] },
-    y: { label: "Cells", kind: "log", range: [0.6, Math.max(3, 1.6 * Math.max(...counts))] },
+    y: { label: "Cells", ...(most < 20 ? few : { kind: "log", range: [0.6, 1.6 * most] }) },
   });
 }
 

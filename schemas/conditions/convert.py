@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from ..errors import InputError
-from ..own_columns import Kind
+from ..own_columns import OWN, Kind
 from ..parsing import key_columns
 from ..parsing.arrow import (
     BadValueError,
@@ -44,7 +44,7 @@ def to_kind(kind: Kind, arrays: list[pa.Array], names: Sequence[str], raw: RawTa
     """
     array, name = arrays[0], names[0]
     if kind.is_list:
-        numbered = name[-1].isdigit()
+        numbered = name[-1].isdigit() and name.casefold() not in OWN
         lists = Lists.of(to_lists(arrays, names, raw.decimal, numbered=numbered))
         values = floats(lists.values)
         known = np.concatenate([[0], np.cumsum(~np.isnan(values))])

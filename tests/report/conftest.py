@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import Simulated
+from support import Simulated, table_of
 from support.report import ofcal, write_troubled_detector
 
 from ofcal.schemas.results.watch_folder import window_names
@@ -46,6 +46,22 @@ def healthy(tmp_path_factory):
 
     result = calibrate(folder / "result")
     return SimpleNamespace(events=events, conditions=conditions, result=result, calibrate=calibrate)
+
+
+@pytest.fixture(scope="session")
+def modelled(tmp_path_factory):
+    """Two cells. The pulses of cell 0 need every term of the model, and those of cell 1 none."""
+    folder = tmp_path_factory.mktemp("modelled")
+    varied = Simulated(2, 3000, arrival=12, nonlinearity=0.05, variation=0.02)
+    plain = Simulated(2, 3000, detector=varied.detector)
+    samples = np.where(varied.cell[:, None] == 0, varied.samples, plain.samples)
+    pq.write_table(table_of(cell_id=varied.cell, samples=samples), folder / "e.parquet")
+    pq.write_table(varied.conditions(), folder / "c.parquet")
+    job = ("calibrate", folder / "e.parquet", "--conditions", folder / "c.parquet")
+    assert ofcal(*job, "--model", "auto", "-o", folder / "result") == 0
+    return SimpleNamespace(
+        job=job, events=folder / "e.parquet", result=folder / "result", detector=varied.detector
+    )
 
 
 @pytest.fixture(scope="session")

@@ -133,3 +133,30 @@ def test_bad_usage_writes_nothing(healthy, tmp_path, capsys):
         assert ofcal("export", healthy.result, "-o", tmp_path / name, *options) == 2
         assert cause in capsys.readouterr().err
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("old.csv", "mine")]
+
+
+@FORMATS
+def test_an_export_keeps_the_pulse_model(modelled, tmp_path, suffix):
+    assert_same_reconstruction(
+        modelled.events, modelled.result, exported(modelled.result, tmp_path, suffix)
+    )
+
+
+def test_ofc_hands_the_model_on_and_a_fixed_calibration_drops_it(modelled, tmp_path):
+    assert ofcal("ofc", "--conditions", modelled.result, "-o", tmp_path / "o.parquet") == 0
+    stored = load_result(modelled.result).constants["template"]
+    assert pq.read_table(tmp_path / "o.parquet")["template"].to_pylist() == stored.to_pylist()
+    words = ("--conditions", tmp_path / "o.parquet", "--model", "fixed", "-o", tmp_path / "r")
+    assert ofcal("calibrate", modelled.events, *words) == 0
+    assert not [n for n in load_result(tmp_path / "r").constants.column_names if "template" in n]
+
+
+def test_phases_of_a_learned_template_measure_pulses_that_far_off(modelled, tmp_path, capsys):
+    file = exported(modelled.result, tmp_path, "csv", "--phases=-10,0,10")
+    assert "extrapolation" not in capsys.readouterr().err
+    weights, detector = read_conditions(file).numbers("ofc_a")[:3], modelled.detector
+    truth = detector.true_pulse(np.zeros(3, int), detector.times + np.c_[[-10, 0, 10]])
+    found = np.vecdot(weights, truth)
+    assert abs(found / found[1] - 1).max() < 0.01 < abs(truth @ weights[1] / found[1] - 1).max()
+    exported(modelled.result, tmp_path, "csv", "--phases", "25", "--overwrite")
+    assert "extrapolation" in capsys.readouterr().err

@@ -84,3 +84,27 @@ def test_loading_needs_neither_beam_nor_numba(healthy):
     assert (
         subprocess.check_output([sys.executable, "-c", code, healthy.result], text=True) == "[]\n"
     )
+
+
+def test_the_pulse_model_shows_what_was_simulated(modelled):
+    result = load_result(modelled.result)
+    model, detector = result.cell(0).model, modelled.detector
+    assert (model.terms, result.cell(1).model) == (("arrival", "nonlinear", "variation"), None)
+
+    def width(heights):
+        return heights.sum() / heights.max()
+
+    low, _, high = model.amplitudes
+    truth = detector.true_pulse(np.zeros(1, int), model.times[None] + detector.start)[0]
+    assert model.shape(amplitude=low) == pytest.approx(truth, abs=0.04)
+    assert width(model.shape(amplitude=high)) > 1.01 * width(model.shape(amplitude=low))
+    # Amplitude and chance both change the width, so they move the shape in the same way.
+    change = model.shape(amplitude=high) - model.shape(amplitude=low)
+    assert abs(np.corrcoef(model.modes()[0], change)[0, 1]) > 0.9
+    assert np.std(model.modes()[0]) / np.std(change) == pytest.approx(0.02 / 0.05, rel=0.3)
+    times, heights = model.pulses()
+    assert np.ptp(times[:, 0]) > 10
+    assert np.median(abs(heights.ravel() - model.shape(times.ravel()))) < 0.01
+    amplitudes, ratios = model.q2_by_amplitude()
+    assert low < amplitudes[0] < amplitudes[-1] < high
+    assert ratios == pytest.approx(np.ones(8), abs=0.35)

@@ -154,3 +154,33 @@ def test_trends_follow_the_cell_that_drifted(visit, watched):
     assert page.locator("#drifted td").all_inner_texts()[:2] == ["3", "2023-11-14 22:40:00"]
     page.get_by_role("button", name="Open in the latest window").click()
     expect(page.locator("#cell-title")).to_have_text("Cell 3")
+
+
+def test_a_cell_with_a_model_shows_it(visit, modelled):
+    page = visit(modelled.result, "--cell", 0)
+    assert drawn(page, "dialog")[:5] == [
+        "Template over its pulses",
+        "Q² against amplitude",
+        "Shape at low and high amplitude",
+        "Those shapes less the template",
+        "Main modes of variation",
+    ]
+    expect(page.locator("dialog circle.pulse")).to_have_count(12 * 5)
+    page.click("#close")
+    expect(page.locator("#models")).to_contain_text("arrival, nonlinear, variation")
+    assert page.locator(".suggested, #untaught, #set-up").count() == 0
+    page.fill("#search", "fixed")
+    page.click("#table tbody button")
+    assert drawn(page, "dialog")[0] == "Pulse shape"
+
+
+def test_the_page_names_the_term_that_would_help(visit, modelled, tmp_path):
+    assert ofcal(*modelled.job, "-o", tmp_path / "r") == 0
+    page = visit(tmp_path / "r", "--cell", 0)
+    expect(page.locator("dialog dl")).to_contain_text("--model arrival")
+    expect(page.locator(".suggested")).to_contain_text("would help 1 cell.")
+
+
+def test_the_page_says_what_after_means_in_one_pass(visit, healthy, tmp_path):
+    result = healthy.calibrate(tmp_path / "r", "--one-pass", conditions=healthy.result)
+    expect(visit(result).locator("#untaught")).to_contain_text("did not teach")

@@ -37,7 +37,7 @@ def save(table, path):
 def every_column():
     """The middle row has no values, and the numbers need all their digits."""
     rng = np.random.default_rng(1)
-    widths = {"record_pulse": 300, "template_q2": 1}
+    widths = {"record_pulse": 300, "template_terms": 1}
 
     def value(name, kind, row):
         if kind.is_list:
