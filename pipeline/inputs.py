@@ -6,13 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import pyarrow as pa
+
 from ..filtering.settings import Settings
-from ..schemas.conditions.table import Conditions, read_conditions
+from ..schemas.conditions.table import Conditions, conditions_from_table, read_conditions
 from ..schemas.errors import BadFileError, InputError
 from ..schemas.events.batch import ReadOptions
 from ..schemas.events.plan import Plan
 from ..schemas.storage.listing import EventFile, list_files
 from ..schemas.storage.urls import redact
+from ..transforms.procedures.front_end import with_rail
 from ..transforms.procedures.planning import adopt_samples, plan_for
 from ..transforms.procedures.prepare import adopt_context, prepare
 
@@ -27,11 +30,16 @@ class Inputs:
     conditions: Sequence[str] = ()
     options: ReadOptions = ReadOptions()  # noqa: RUF009 (frozen)
     skip_bad_files: bool = False
+    phase: float | None = None
+    #: The conditions that a calibration has set up itself, in place of files.
+    own_conditions: pa.Table | None = None
 
     def read_conditions(self, *, need_shape: bool = True, need_noise: bool = True) -> Conditions:
         columns, samples = self.options.columns, self.options.samples
         needs = {"need_shape": need_shape, "need_noise": need_noise}
-        return read_conditions(self.conditions, columns, samples, **needs)
+        if self.own_conditions is not None:
+            return conditions_from_table(self.own_conditions)
+        return read_conditions(self.conditions, columns, samples, phase=self.phase, **needs)
 
     def open(self, settings: Settings, **needs: bool) -> tuple[Inputs, Conditions, Settings]:
         """Read the conditions. If they are constants, take over the options they were made with."""
@@ -41,7 +49,7 @@ class Inputs:
         if options != self.options:
             inputs = replace(self, options=options)
             conditions = inputs.read_conditions(**needs)
-        return inputs, *adopt_context(conditions, settings)
+        return inputs, *adopt_context(with_rail(conditions, settings), settings)
 
     def files(self) -> list[EventFile]:
         return list_files(self.events)

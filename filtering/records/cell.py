@@ -13,7 +13,7 @@ from .binning import Binning, bin_means
 from .bins import Bins, bins_on, choose_bins
 from .pulse import Outline, denoised, first_pulse, outline, shifted, slope
 from .quiet import Quiet, begins_quietly, noise_of_records, noise_of_run
-from .search import Sighting, adc_step, find_pulses, find_rail
+from .search import Sighting, adc_step, find_pulses, find_rail, stated_rail
 
 #: Records of up to this many samples are used as they are.
 LONGEST_UNBINNED = 48
@@ -64,6 +64,8 @@ class CellSetup:
         Of the records, those with a pulse above the threshold.
     height
         The median height of those pulses.
+    sigma_before
+        The noise of the samples before the pulse, or NaN if they are too few to check a run by.
     """
 
     polarity: int
@@ -75,6 +77,7 @@ class CellSetup:
     window: tuple[int, int] | None = None
     share: float = 1.0
     height: float = 1.0
+    sigma_before: float = np.nan
 
     def bins(self, count: int) -> Bins:
         """Return the best `count` bins."""
@@ -138,6 +141,8 @@ def set_up_cell(
         cell, seen = found
         pulse, marks = cell.pulse, cell.marks
     assert cell is not None
+    if (lead := marks.onset // 2) >= 16:
+        cell = replace(cell, sigma_before=float(np.median(aligned[:, :lead].std(axis=1))))
     return replace(cell, shifts=_reach(seen.shifts, marks, length, choices)) if binned else cell
 
 
@@ -152,13 +157,8 @@ def _in_time(seen: Sighting) -> Sighting:
 def _rail(
     records: np.ndarray, sign: int, quiet: Quiet, step: float, given: float | None
 ) -> float | None:
-    """``--saturation`` may be the top of the range, and negative pulses then end at 0."""
-    pedestal = quiet.noise.pedestal
-    if given is None:
-        return find_rail(records, sign, quiet.noise.sigma, step)
-    if sign * (given - pedestal) > 0:
-        return given
-    return 0.0 if sign < 0 < pedestal else find_rail(records, sign, quiet.noise.sigma, step)
+    stated = np.nan if given is None else float(stated_rail(given, sign, quiet.noise.pedestal))
+    return find_rail(records, sign, quiet.noise.sigma, step) if np.isnan(stated) else stated
 
 
 def _reach(shifts: np.ndarray, marks: Outline, length: int, choices: Choices) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled.jit import compiled
+from ..compiled.jit import compiled, frozen
 
 
 @compiled
@@ -69,20 +69,29 @@ def align_and_average(
                     values[i, k] = rail[row]
 
 
-@compiled
-def hash_records(records: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Return a hash of each record's values that does not depend on their type.
+def survey_records(records: np.ndarray) -> np.ndarray:
+    """Return (k, 3): a hash of each record's values, minus its highest value, and its lowest.
 
-    `factors` holds one odd uint32 for each sample.
+    The hash is a whole number below 2⁵³, and does not depend on the type of the values.
     """
-    hashes, single = np.empty(len(records), np.uint64), np.empty(len(factors), np.float32)
+    factors = np.arange(1, records.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    factors = (factors ^ (factors >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return _survey(frozen(records), (factors >> np.uint64(32)).astype(np.uint32) | np.uint32(1))
+
+
+@compiled
+def _survey(records: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    ranks, single = np.empty((len(records), 3)), np.empty(len(factors), np.float32)
     bits, half = single.view(np.uint32), np.uint64(32)
     for i in range(len(records)):
+        highest = lowest = records[i, 0]
         for j in range(len(factors)):
             single[j] = records[i, j]
+            highest, lowest = max(highest, records[i, j]), min(lowest, records[i, j])
         total = np.uint64(0)
         for j in range(len(factors)):
             total += np.uint64(bits[j]) * np.uint64(factors[j])
         total = (total ^ (total >> half)) * np.uint64(0x9E3779B97F4A7C15)
-        hashes[i] = (total ^ (total >> half)) * np.uint64(0xD1342543DE82EF95)
-    return hashes
+        total = (total ^ (total >> half)) * np.uint64(0xD1342543DE82EF95)
+        ranks[i, 0], ranks[i, 1], ranks[i, 2] = total >> np.uint64(11), -float(highest), lowest
+    return ranks

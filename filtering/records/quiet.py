@@ -6,9 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .binning import bin_means
 from .pulse import Outline, shifted
-from .search import Sighting
-from .spectrum import SHORTEST_SPECTRUM, Noise, spread, stationary_noise, undisturbed
+from .search import Sighting, adc_step
+from .spectrum import (
+    SHORTEST_SPECTRUM,
+    Noise,
+    best_covariance,
+    spread,
+    stationary_noise,
+    undisturbed,
+)
 
 #: A first sample that holds more than this share of the pulse's height is not quiet.
 LEAKAGE = 0.015
@@ -36,6 +44,22 @@ def noise_of_run(records: np.ndarray, length: int, step: float) -> Quiet:
     return _quiet(_cut(records, 2 * length), None, length, step)
 
 
+def covariance_of(
+    quiet: Quiet, edges: np.ndarray, run: np.ndarray | None, length: int
+) -> np.ndarray:
+    """Return the covariance of the bins.
+
+    It is stationary, unless a run of noise, with records of the pulses' `length`, shows that the
+    noise depends on the place in the record.
+    """
+    noise = quiet.noise
+    if run is None or run.shape[1] != length:
+        return noise.covariance(edges)
+    run = run.astype(float)
+    values = bin_means(run[undisturbed(run, adc_step(run))] - noise.pedestal, edges)
+    return best_covariance(noise.covariance(edges), values)
+
+
 def noise_of_records(
     records: np.ndarray,
     seen: Sighting,
@@ -56,14 +80,11 @@ def noise_of_records(
     earliest = max(min(int(seen.shifts.min()), 0), -(marks.onset // 2))
     stop = marks.onset + earliest
     stop = max(1, stop - min(marks.rise, stop // 4))
-    before = np.delete(records[:, :stop], seen.rows[seen.shifts < earliest], axis=0)
-    if stop < 4 and len(before) >= 100:  # So near a pulse, its foot shows in the larger ones.
-        sizes = abs(
-            np.delete(records[:, marks.peak], seen.rows[seen.shifts < earliest]) - np.median(before)
-        )
-        before = (
-            before[sizes <= np.median(sizes)] if spread(sizes) > 20 * spread(before) else before
-        )
+    late_enough = np.delete(np.arange(len(records)), seen.rows[seen.shifts < earliest])
+    before, tops = records[late_enough, :stop], records[late_enough, marks.peak]
+    sizes = abs(tops - np.median(before))
+    if stop < 4 and len(before) >= 100 and spread(sizes) > 20 * spread(before):
+        before = before[sizes <= np.median(sizes)]  # So near, the foot of a large pulse shows.
     found = _quiet(_cut(before, longest), (0, stop), length, step)
 
     start, end = marks.end + marks.rise, length - max(int(seen.shifts.max()), 0)
@@ -75,13 +96,8 @@ def noise_of_records(
     tail = heights @ (aligned - found.noise.pedestal)[:, start:end] / (heights @ heights)
     after = aligned[:, start:end] - np.outer(heights, tail)
     other = _quiet(_cut(after, longest), (start, end), length, step)
-    ours, theirs = (_variance_within(q.noise, stop) for q in (found, other))
+    ours, theirs = (q.noise.variance_within(stop) for q in (found, other))
     return other if theirs <= 1.3 * ours else found
-
-
-def _variance_within(noise: Noise, size: int) -> float:
-    """Return the variance of `size` neighbouring samples about their mean; of one, its own."""
-    return noise.lags[0] - (noise.sum_variance[size] / size**2 if size > 1 else 0)
 
 
 def _cut(records: np.ndarray, longest: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
 from .spectrum import MAD_TO_SIGMA
@@ -77,6 +78,16 @@ def _edge_times(records: np.ndarray, width: int) -> np.ndarray:
     first = (abs(edges) >= 0.6 * abs(edges).max(axis=1, keepdims=True)).argmax(axis=1)
     edges *= 1 if np.median(edges[np.arange(len(edges)), first]) > 0 else -1
     return (edges >= 0.7 * edges.max(axis=1, keepdims=True)).argmax(axis=1)
+
+
+def stated_rail(saturation: float, polarity: ArrayLike, pedestal: ArrayLike) -> np.ndarray:
+    """Return the rail that ``--saturation`` means for pulses of a polarity, or NaN if none.
+
+    It may be the top of the ADC's range, and negative pulses on a positive pedestal then end at 0.
+    """
+    sign, level = np.asarray(polarity), np.asarray(pedestal)
+    otherwise = np.where((sign < 0) & (level > 0), 0.0, np.nan)
+    return np.where(sign * (saturation - level) > 0, saturation, otherwise)
 
 
 def find_rail(records: np.ndarray, polarity: int, sigma: float, step: float) -> float | None:

@@ -42,6 +42,10 @@ class Noise:
         """(L + 1,): the variance of a sum of 0, 1, 2, ... samples in a row, without `wander`."""
         return np.concatenate([[0.0], np.cumsum(2 * np.cumsum(self.lags) - self.lags[0])])
 
+    def variance_within(self, size: int) -> float:
+        """Return the variance of `size` samples in a row about their mean; of one, its own."""
+        return self.lags[0] - (self.sum_variance[size] / size**2 if size > 1 else 0)
+
     def covariance(self, edges: np.ndarray) -> np.ndarray:
         """Return the covariance (N, N) of the means of the samples between N + 1 edges."""
         between = self.sum_variance[abs(edges[:, None] - edges)]
@@ -165,15 +169,14 @@ def _smoothed(power: np.ndarray, count: int) -> np.ndarray:
     return np.maximum((totals[high] - totals[low]) / (high - low), 1e-12 * power.mean())
 
 
-def best_covariance(stationary: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+def best_covariance(stationary: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the mix of the stationary and the full covariance that best predicts other records.
 
-    `values` (k, N) are records of noise less the pedestal. The second result is the share of the
-    full covariance, which is above 0 only if the noise depends on the place in the record.
+    `values` (k, N) are records of noise less the pedestal.
     """
     count, folds = len(values), 5
     if count < 4 * values.shape[1]:
-        return stationary, 0.0
+        return stationary
     shares, loss = np.array([0, 0.25, 0.5, 0.75, 0.99]), np.zeros(5)
     total = values.T @ values
     for held in (values[fold::folds] for fold in range(folds)):
@@ -182,5 +185,4 @@ def best_covariance(stationary: np.ndarray, values: np.ndarray) -> tuple[np.ndar
         mixes = stationary + shares[:, None, None] * (full - stationary)
         loss += len(held) * np.linalg.slogdet(mixes)[1]
         loss += np.einsum("sii->s", np.linalg.solve(mixes, own))
-    share = float(shares[loss.argmin()])
-    return stationary + share * (total / count - stationary), share
+    return stationary + shares[loss.argmin()] * (total / count - stationary)

@@ -27,6 +27,9 @@ from ...schemas.storage.urls import absolute, is_local, redact
 from ...transforms.procedures.calibration import Calibration, calibration
 from ..inputs import Inputs, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
+from ..recorded.conditions import with_reasons
+from ..recorded.look import Overrides
+from ..recorded.start import SetUp, refuse_with_conditions, set_up
 from ..results import summarise, write_calibration
 from ..running.passes import Execution
 from ..running.runner import usable_cores
@@ -78,14 +81,24 @@ def calibrate_scheduled(
     settings: Settings,
     execution: Execution,
     overwrite: bool = False,
+    overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
 ) -> Summary:
     if state_folder and (is_within(state_folder, output) or is_within(output, state_folder)):
         raise InputError(
             "-o and --state must be two folders, neither inside the other, because each run "
             "replaces the output."
         )
-    inputs, conditions, settings = inputs.open(settings)
+    refuse_with_conditions(inputs, overrides)
+    opened, setup = inputs.open(settings) if inputs.conditions else None, None
     with open_state(state_folder, "calibrate") as state:
+        if opened is None:
+            own = (output, state_folder)
+            setup = _own_setup(state, inputs, own, settings, overrides, execution.workers)
+            if setup is None:
+                return Summary(["No events so far.", f"{redact(output)} stays as it is."])
+            inputs, settings = setup.applied(inputs, settings)
+            opened = inputs.open(settings)
+        inputs, conditions, settings = opened
         basis = FixedSetup.restore(state, inputs, conditions, settings)
         with reading(state.folder / RECORD):
             counted_files, sums = CountedFiles(state), state.record["sums"] if basis else ""
@@ -102,7 +115,8 @@ def calibrate_scheduled(
         if not work.pieces and (basis is None or written == current):
             warnings = reading_warnings(work) + files.enter(counted_files, work)
             if basis and files.copies:
-                state.commit({"files": counted_files.stored()}, [sums, *counted_files.segments])
+                stored = counted_files.stored()
+                state.commit({"files": stored}, [sums, *counted_files.segments, *_kept(state)])
             return Summary(
                 [_nothing_new(counted_files), f"{redact(output)} stays as it is."], warnings
             )
@@ -120,9 +134,9 @@ def calibrate_scheduled(
                 skip,
             )
         assert result.state is not None
-        known = len(counted_files)
+        result, known = with_reasons(result), len(counted_files)
         warnings = [*basis.conditions.warnings, *reading_warnings(work), *result.warnings]
-        warnings += files.enter(counted_files, work)
+        warnings += [*files.enter(counted_files, work), *(setup.warnings if setup else ())]
         if not sums:
             warnings += _thin_start(result)
         added = {
@@ -135,6 +149,7 @@ def calibrate_scheduled(
             | {"events": counted_files.described()},
             "options": described_options(basis.settings, basis.options),
             "state": {"id": state.record["id"], "generation": generation, **added},
+            **({"setup": setup.record} if setup else {}),
             "runner": passes.runner.name,
             "passes": passes.made,
             "warnings": warnings,
@@ -143,7 +158,11 @@ def calibrate_scheduled(
             write_calibration(result, folder, "calibrate", record)
             content: dict[str, Any] = {"basis": basis.stored(), "files": counted_files.stored()}
             content |= {"sums": state.write_sums(result.state), "sums_generation": generation}
-            state.commit(content, [content["sums"], *counted_files.segments])
+            keep = [content["sums"], *counted_files.segments]
+            if setup:
+                content["setup"] = setup.stored(state)
+                keep.append(content["setup"]["conditions"])
+            state.commit(content, keep)
         log.info("committed %(new_files)d files with %(new_rows)d rows", added)
 
     summary = summarise(result, output, warnings)
@@ -156,7 +175,32 @@ def calibrate_scheduled(
         return Summary(lines, summary.warnings)
     news = f"New files: {added['new_files']:,}, with {added['new_rows']:,} rows."
     lines = [f"{news} Files in the result: {len(counted_files):,}.", *summary.lines]
-    return Summary(lines, summary.warnings, summary.status)
+    return Summary([*(setup.lines if setup else ()), *lines], summary.warnings, summary.status)
+
+
+def _own_setup(
+    state: State,
+    inputs: Inputs,
+    own: Sequence[str],
+    settings: Settings,
+    overrides: Overrides,
+    workers: int | None,
+) -> SetUp | None:
+    """Return the state's set-up, or make it from the first files; None while there are none."""
+    if setup := SetUp.restore(state, overrides):
+        return setup
+    if state.record.get("basis") is not None:
+        raise InputError(
+            f"{state.folder} was made with --conditions. Give the same again, or a new --state."
+        )
+    files = list(_sort(_list(inputs, own), CountedFiles(state), inputs.skip_bad_files).new)
+    if not any(file.size for file in files):
+        return None
+    return set_up(inputs, files, settings, overrides, workers)
+
+
+def _kept(state: State) -> list[str]:
+    return [state.record["setup"]["conditions"]] if "setup" in state.record else []
 
 
 def _thin_start(result: Calibration) -> list[str]:

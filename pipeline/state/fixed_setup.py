@@ -26,6 +26,7 @@ from .folder import RECORD, State, reading
 _ARRAYS = ("shape", "derivative", "pedestal", "sigma", "autocorrelation", "covariance", "bad")
 #: The options that a state of format version 1 does not list, as it applied them.
 _OF_VERSION_1 = {"model": "fixed", "one_pass": False}
+_FRONT_END = tuple(f"record_{n}" for n in ("edges", "shifts", "filter", "saturation", "mirror"))
 _AFRESH = "or give a new --state to count all files afresh."
 
 
@@ -106,6 +107,7 @@ def fingerprint(conditions: Conditions) -> str:
     order, digest = conditions.keys.order(), hashlib.sha256()
     arrays = {"cell": conditions.keys.cell, "sub": conditions.keys.gain_phase}
     arrays |= {name: getattr(conditions, name) for name in _ARRAYS}
+    arrays |= {name: conditions.numbers(name) for name in _FRONT_END}
     for name, array in arrays.items():
         if array is not None:
             values = array[order]

@@ -8,13 +8,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from ...filtering.records.binning import Binning, sample_weights
+from ...filtering.records.search import stated_rail
+from ...filtering.settings import Settings
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.events.batch import EventBatch, ReadOptions
 from ...schemas.keys import Keys
 from ...schemas.limits import MAX_RECORD_LENGTH
+from ...schemas.results.files import number_column
 
 _COLUMNS = ("length", "edges", "shifts", "filter", "polarity", "saturation", "mirror")
 
@@ -103,6 +107,26 @@ def _damaged(conditions: Conditions, what: str) -> InputError:
         f"{conditions.name}: {what}. Use the constants as ofcal calibrate or ofcal export wrote "
         "them, and do not join those of two calibrations."
     )
+
+
+def with_rail(conditions: Conditions, settings: Settings) -> Conditions:
+    """Give ``--saturation`` to the cells that have no rail yet: an average of samples hides it."""
+    polarity = conditions.numbers("record_polarity")
+    if polarity is None or settings.saturation is None:
+        return conditions
+    own, name = conditions.numbers("record_saturation"), "record_saturation"
+    own = np.full(len(conditions), np.nan) if own is None else own
+    given = stated_rail(settings.saturation, polarity, conditions.pedestal)
+    warnings = list(conditions.warnings)
+    if len(other := np.flatnonzero(abs(own - given) > 0)):
+        warnings.append(
+            f"{conditions.keys.describe(other[0]).capitalize()} saturates at {own[other[0]]:g} in "
+            f"{conditions.name}, which --saturation does not change. Leave the option out, or "
+            f"change the column {name} in an export of the constants."
+        )
+    columns = {n: conditions.extra[n] for n in conditions.extra.column_names}
+    extra = pa.table(columns | {name: number_column(np.where(np.isnan(own), given, own))})
+    return replace(conditions, extra=extra, warnings=warnings)
 
 
 def reading_options(options: ReadOptions, conditions: Conditions) -> ReadOptions:

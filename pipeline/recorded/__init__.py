@@ -1,0 +1,1 @@
+"""Calibrating without conditions: a first look at the records sets each cell up."""
