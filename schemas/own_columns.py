@@ -57,7 +57,7 @@ def _columns(life: Life, **names: str) -> dict[str, Column]:
 OWN = {
     **_columns(
         Life.CONTEXT,
-        text="made_with_fit made_with_polarity made_with_model made_with_samples",
+        text="made_with_fit made_with_polarity made_with_model made_with_samples record_problem",
         number="made_with_saturation made_with_period record_saturation record_mirror",
         count="record_length record_polarity",
         list="record_edges record_shifts record_filter",
@@ -72,6 +72,7 @@ OWN = {
     **_columns(
         Life.NOISE,
         number="noise_records pileup_noise pileup_kurtosis pileup_reach pileup_amplitude",
+        list="record_quiet",
         records="mean_record pileup_occupancy quiet_record random_records",
         matrix="quiet_covariance electronic_covariance",
     ),
