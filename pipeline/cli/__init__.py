@@ -28,6 +28,7 @@ for command in (
     preparing.conditions,
     noise.noise,
     preparing.ofc,
+    calibrate.inspect,
     calibrate.calibrate,
     streaming.watch,
     reconstruct.reconstruct,

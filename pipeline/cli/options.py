@@ -65,8 +65,11 @@ SHARED = {
         "Read the events once, cutting and summing them under the constants in force."),
     "samples": _option(str | None, None, "--samples", "START:STOP[:STEP]",
         "Use this part of each record, as a Python slice."),
+    "phase": _option(float | None, None, "--phase", "P",
+        "Use only this phase of the conditions, for events that have none."),
     "column": _option(list[str] | None, None, "--column", "NAME=THEIRS",
-        "Read ofcal's column NAME from the column THEIRS. Repeatable."),
+        "Read ofcal's column NAME from the column THEIRS, or from that data set of an HDF5 or "
+        "NumPy file. Repeatable."),
     "skip_bad_files": _option(bool, False, "--skip-bad-files", None,
         "List damaged event files and pass over them, instead of stopping."),
     "runner": _option(str, "DirectRunner", "--runner", "NAME",
@@ -82,7 +85,7 @@ METHOD = (
     *("threshold", "fit", "estimator", "refine", "min_events", "flat", "polarity", "saturation"),
     *("keep_time", "lam", "efficiency", "period", "q2_edges", "model", "one_pass"),
 )
-READING = ("samples", "column", "skip_bad_files")
+READING = ("samples", "phase", "column", "skip_bad_files")
 RUNNING = ("runner", "master", "workers")
 
 EVENTS: Any = typer.Argument(metavar="EVENTS...", help="Event files, folders or globs.")
@@ -190,7 +193,9 @@ def inputs_of(events: list[str], options: dict[str, Any]) -> Inputs:
     samples = None if options["samples"] is None else parse_samples(options["samples"])
     reading = ReadOptions(samples, parse_columns(options["column"] or ()))
     skip = options.get("skip_bad_files", False)
-    return Inputs(events, options.get("conditions") or (), reading, skip)
+    return Inputs(
+        events, options.get("conditions") or (), reading, skip, phase=options.get("phase")
+    )
 
 
 @contextmanager

@@ -94,7 +94,7 @@ def simulate(
     finish(simulate(options["output"], size, scenario, options["overwrite"]))
 
 
-@shared("conditions", *OUTPUT, "fit", "flat", "efficiency", "samples", "column")
+@shared("conditions", *OUTPUT, "fit", "flat", "efficiency", "samples", "phase", "column")
 def ofc(pileup_noise: PileupLevel = 0, **options: Any) -> None:
     """Compute OFCs from conditions alone."""
     from ..jobs.ofc import compute_ofcs

@@ -31,7 +31,8 @@ METHOD = (
     "threshold fit estimator refine min-events flat polarity saturation keep-time lambda "
     "efficiency period q2-edges model one-pass"
 )
-JOB = "conditions output config samples column runner master workers"
+SETUP = "noise pulse-window quiet-samples max-shift bins"
+JOB = "conditions output config samples phase column runner master workers"
 FLAGS = {
     "simulate": "output overwrite config cells events spectrum seed noise-events gains n-samples "
     "spread jitter empty pileup late bursts crosstalk saturation arrival nonlinearity variation "
@@ -39,8 +40,11 @@ FLAGS = {
     "conditions": "output overwrite config n-samples period start phases derivative sigma "
     "autocorrelation pedestal pileup-noise gain",
     "noise": f"{JOB} overwrite skip-bad-files refine min-events polarity saturation",
-    "ofc": "conditions output overwrite config fit flat efficiency samples column pileup-noise",
-    "calibrate": f"{JOB} {METHOD} overwrite skip-bad-files state",
+    "ofc": "conditions output overwrite config fit flat efficiency samples phase column "
+    "pileup-noise",
+    "inspect": f"{SETUP} output overwrite config threshold fit polarity saturation period samples "
+    "column skip-bad-files",
+    "calibrate": f"{JOB} {METHOD} {SETUP} overwrite skip-bad-files state",
     "watch": f"{JOB} {METHOD} state window allowed-lateness",
     "reconstruct": f"{JOB} overwrite skip-bad-files fit polarity saturation efficiency sum-x2 "
     "multi-pulse",

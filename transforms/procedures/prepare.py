@@ -118,7 +118,7 @@ def keyed_like(conditions: Conditions, key_columns: Sequence[str]) -> Conditions
                 f"The conditions have several values of {name} for "
                 f"{distinct.describe(int(np.bincount(position).argmax()))}, and the events have "
                 f"no {name} to choose by. Name the events' column with --column {name}=THEIRS, or "
-                f"keep one {name} in the conditions."
+                f"keep one {name} in the conditions{' with --phase P' * (name == 'phase')}."
             )
         own = Keys(np.zeros_like(keys.cell), keys.gain_phase & mask).columns()[name]
         columns = dict(zip(conditions.extra.column_names, conditions.extra.columns, strict=True))
