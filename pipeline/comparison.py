@@ -11,7 +11,7 @@ import pyarrow as pa
 from ..filtering.fit import TERMS
 from ..filtering.quality.drift import Measured, scale_drift, shape_drift
 from ..filtering.settings import Settings
-from ..filtering.template.drift import model_drift
+from ..filtering.template.drift import model_drift, models_of
 from ..filtering.template.templates import Templates
 from ..schemas.conditions.table import conditions_from_table
 from ..schemas.errors import InputError
@@ -22,6 +22,8 @@ from ..transforms.procedures.prepare import cells_of, resolve_fit
 
 _NEEDED = ("cell_id", "status", "shape", "psi_error", "n_used", "ofc_a")
 _OPTIONAL = ("pedestal", "psi_error_noise", "amplitude_scale_error", "terms")
+#: The shape of a pulse model scatters by up to this many times its ``psi_error``.
+MODEL_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,14 @@ def compare_constants(old: pa.Table, new: pa.Table) -> Comparison:
     first, second, noise_error = _less_common_noise(old, rows[both], first, new, both, second)
     ofc = _numbers(old, "ofc_a", rows[both], sizes[0])
     terms = np.zeros((len(both), len(TERMS)), bool)
-    was_model, model = _templates(old, rows[both]), _templates(new, both)
-    if was_model is not None and model is not None:
+    was_terms, now_terms = _terms(old)[rows[both]], _terms(new)[both]
+    modelled = (was_terms != "fixed") | (now_terms != "fixed")
+    if modelled.any() and all("terms" in table.column_names for table in (old, new)):
+        was_model, model = _models(old, rows[both]), _models(new, both)
         terms = model_drift(was_model, model).drifted
         first = replace(first, shape=_at_amplitude_of(model, was_model, first.shape, ofc))
+    margin = np.where(modelled, MODEL_MARGIN, 1)[:, None]
+    first, second = (replace(each, error=margin * each.error) for each in (first, second))
     drift = shape_drift(first, second)
     scale, rescaled = scale_drift(first, second, ofc, noise_error, drift.limit)
     found = {"scale": scale, "shape_changed": drift.drifted, "scale_changed": rescaled}
@@ -93,8 +99,7 @@ def compare_constants(old: pa.Table, new: pa.Table) -> Comparison:
     columns = {name: values[worst] for name, values in (vars(drift) | found).items()}
     names = pa.array([",".join(np.array(TERMS)[row]) for row in terms[worst]], pa.string())
     drifted = pa.table(keys[both[worst]].columns() | columns | {"terms": names})
-    models = zip(_terms(old)[rows[both]], _terms(new)[both], strict=True)
-    changed = Counter(f"{a} to {b}" for a, b in models if a != b)
+    changed = Counter(f"{a} to {b}" for a, b in zip(was_terms, now_terms, strict=True) if a != b)
     return Comparison(len(both), drifted, dict(changes), dict(changed))
 
 
@@ -108,20 +113,19 @@ def _at_amplitude_of(
     new: Templates, old: Templates, shape: np.ndarray, ofc: np.ndarray
 ) -> np.ndarray:
     """Move old non-linear shapes to the new reference amplitude, which depends on the spectrum."""
-    rows, shape = np.flatnonzero(old.nonlinear & new.present), shape.copy()
+    rows, shape = np.flatnonzero(old.nonlinear & new.terms.any(axis=1)), shape.copy()
     times = old.times[rows]
     change = old.shape(rows, times, new.amplitudes[rows, 1]) - old.shape(rows, times)
     shape[rows] += change - shape[rows] * np.vecdot(ofc[rows], change)[:, None]
     return shape
 
 
-def _templates(constants: pa.Table, rows: np.ndarray) -> Templates | None:
-    if "template_terms" not in constants.column_names:
-        return None
+def _models(constants: pa.Table, rows: np.ndarray) -> Templates:
     conditions = conditions_from_table(constants.take(rows))
     own = conditions.keys.find(Keys.from_table(constants)[rows])
+    cells = cells_of(conditions, resolve_fit(conditions, Settings()).fitted, own)
     try:
-        return Templates.of(cells_of(conditions, resolve_fit(conditions, Settings()).fitted, own))
+        return models_of(cells, cells.carried.get)
     except ValueError as error:
         raise InputError(f"The results cannot be compared: {error}.") from None
 

@@ -31,8 +31,8 @@ def chain(runs, **options):
     return results
 
 
-def assert_same_constants(first, last, errors=2.0):
-    tolerance = errors * column(first, "psi_error").max()
+def assert_same_constants(first, last):
+    tolerance = 2 * column(first, "psi_error").max()
     for name in ("shape", "derivative", "ofc_a"):
         size = abs(column(first, name)).max() / abs(column(first, "shape")).max()
         assert_allclose(column(last, name), column(first, name), rtol=0, atol=tolerance * size)
@@ -52,7 +52,8 @@ def test_a_chain_that_comes_back_gives_the_same_constants(options):
 @pytest.mark.parametrize("options", [{"one_pass": True}, {"model": "arrival,variation"}], ids=str)
 def test_so_does_a_chain_in_one_pass_or_with_a_model(options):
     first, *_, last = chain([USUAL, LATE, LATE, USUAL, USUAL], **options)
-    assert_same_constants(first, last, errors=4)
+    assert not len(compare_constants(first.constants, last.constants).drifted)
+    assert_allclose(column(last, "ofc_a") @ pulse(), column(first, "ofc_a") @ pulse(), rtol=1e-3)
 
 
 @pytest.mark.parametrize("options", [{}, {"fit": "time,pedestal"}, {"flat": True}], ids=str)

@@ -75,7 +75,7 @@ def test_a_change_in_a_term_of_the_model_is_a_drift():
         return sim.calibrate(model="variation").constants
 
     usual = learned(1, 0.02)
-    assert not any(column(compare_constants(usual, learned(2, 0.02)).drifted, "terms"))
+    assert not len(compare_constants(usual, learned(2, 0.02)).drifted)
     assert (
         column(compare_constants(usual, learned(3, 0.08)).drifted, "terms").tolist()
         == ["variation"] * 2
