@@ -18,7 +18,7 @@ _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 _LONGEST = 366 * 86_400
 
 
-@shared("conditions", "output", *METHOD, "samples", "column", *RUNNING)
+@shared("conditions", "output", *METHOD, "samples", "phase", "column", *RUNNING)
 def watch(
     context: typer.Context,
     folder: Annotated[str, typer.Argument(metavar="FOLDER", help="Where event files arrive.")],

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
+from ...schemas.events.compass_runs import overlap_with_counted
 from ...schemas.parsing.blame import blame
 from ...schemas.storage.access import info
 from ...schemas.storage.listing import EventFile
@@ -50,6 +52,11 @@ class CountedFiles:
     def is_new(self, file: EventFile, digest: str) -> bool:
         """Tell whether neither this path nor this content has been counted."""
         return redact(file.path) not in self._paths and digest not in self._first
+
+    def overlap(self, file: EventFile, also: Iterable[EventFile] = ()) -> str | None:
+        """Say why a file is refused, if CoMPASS saved its events in a counted one, or in `also`."""
+        others = chain(self._paths, (redact(other.path) for other in also))
+        return overlap_with_counted(redact(file.path), others)
 
     def counted_as(self, digest: str) -> str | None:
         """Return the path under which this content was counted, if it was."""

@@ -32,7 +32,7 @@ from ...schemas.storage.work_folders import HIDDEN, resolve, write_errors
 from ...schemas.versions import FORMAT_VERSION, check_version
 
 RECORD, LOCK = "state.json", "lock"
-_DATA = re.compile(r"(state|sums|files|events)-[0-9a-f]{16}\.(json|parquet)")
+_DATA = re.compile(r"(state|setup|sums|files|events)-[0-9a-f]{16}\.(json|parquet)")
 _SUMS_KEY = b"ofcal.sums"
 
 

@@ -15,7 +15,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from ...schemas.conditions.table import Conditions
-from ...schemas.errors import BadFileError
+from ...schemas.errors import BadFileError, InputError
 from ...schemas.events.plan import FileRange
 from ...schemas.storage.listing import EventFile
 from ...schemas.storage.urls import redact
@@ -100,10 +100,7 @@ class SummingWatcher(Watcher):
 
     def _take_batch(self, surveys: list[Survey], now: float, stopped: Callable[[], bool]) -> None:
         while True:
-            new: dict[str, Survey] = {}
-            for survey in surveys:
-                if not survey.error and self._counted.is_new(survey.file, survey.digest):
-                    new.setdefault(survey.digest, survey)
+            new, refused = self._sift(surveys)
             try:
                 windows, splits = self._sum(list(new.values()), stopped)
                 break
@@ -118,12 +115,26 @@ class SummingWatcher(Watcher):
                     survey.error = BadFileError(redact(survey.file.path), reason)
         for survey in surveys:
             with self._trying(survey.file, now):
-                if survey.error:
-                    raise survey.error
+                if error := survey.error or refused.get(survey.file.path):
+                    raise error
                 if self._is_new(survey.file, survey.digest):
                     self._enter(survey.file, survey.digest, splits[survey.file.path], now)
         for start, window in self.watermarks.windows.items():
             window.sums, window.in_force = windows[start].sums, windows[start].in_force
+
+    def _sift(self, surveys: list[Survey]) -> tuple[dict[str, Survey], dict[str, InputError]]:
+        """Return the files to sum by their digest, and why others of the batch repeat them."""
+        new: dict[str, Survey] = {}
+        refused: dict[str, InputError] = {}
+        for survey in surveys:
+            file, digest = survey.file, survey.digest
+            if survey.error or digest in new or not self._counted.is_new(file, digest):
+                continue
+            if reason := self._counted.overlap(file, (other.file for other in new.values())):
+                refused[file.path] = BadFileError(redact(file.path), reason)
+            else:
+                new[digest] = survey
+        return new, refused
 
     def _sum(
         self, surveys: list[Survey], stopped: Callable[[], bool]

@@ -210,6 +210,8 @@ class Watcher:
             if original != path:
                 self.counts["duplicate_files"] += 1
                 log.warning("%s has the same content as %s: not counted again", path, original)
+        elif reason := self._counted.overlap(file):
+            raise BadFileError(path, reason)
         return not original
 
     def _remember(self, file: EventFile, digest: str) -> None:

@@ -33,6 +33,8 @@ class WindowSums:
     setup: FixedSetup
     threads: int
     _solved: dict[str, Calibration] = field(default_factory=dict)
+    #: The sums that were written last, by their file, which spares reading them back.
+    _last: dict[str, CellSums] = field(default_factory=dict)
 
     def one_pass(self, window: OpenWindow) -> OnePass:
         assert window.in_force is not None
@@ -42,8 +44,12 @@ class WindowSums:
     def add(self, window: OpenWindow, sums: CellSums) -> None:
         if window.sums is not None:
             self._solved.pop(window.sums, None)
-            sums = self.state.read_sums(window.sums).absorb(sums)
+            sums = self._take(window.sums).absorb(sums)
         window.sums = self.write(sums)
+        self._last = {window.sums: sums}
+
+    def _take(self, name: str) -> CellSums:
+        return self._last.pop(name) if name in self._last else self.state.read_sums(name)
 
     def write(self, sums: CellSums) -> str:
         # Compressed sums would grow as their histograms fill, and take longer at every commit.
@@ -52,7 +58,7 @@ class WindowSums:
     def solve(self, window: OpenWindow, keep: bool = False) -> Calibration | InputError:
         assert window.sums is not None
         if (result := self._solved.pop(window.sums, None)) is None:
-            one_pass, sums = self.one_pass(window), self.state.read_sums(window.sums)
+            one_pass, sums = self.one_pass(window), self._take(window.sums)
             try:
                 result = one_pass.solve(sums)
             except InputError as error:
