@@ -56,8 +56,8 @@ def calibrate(
         ),
     ] = None,
     noise: Annotated[list[str] | None, NOISE] = None,
-    window: Annotated[str | None, WINDOW] = None,
-    quiet: Annotated[str | None, QUIET] = None,
+    pulse_window: Annotated[str | None, WINDOW] = None,
+    quiet_samples: Annotated[str | None, QUIET] = None,
     max_shift: Annotated[int | None, MAX_SHIFT] = None,
     bins: Annotated[int | None, BINS] = None,
     **options: Any,
@@ -65,10 +65,14 @@ def calibrate(
     """Learn each cell's shape from events; write corrected OFCs and Q² histograms.
 
     Without --conditions, each cell's polarity, window, saturation, pedestal and noise are found
-    from its records. --noise, --window, --quiet, --max-shift and --bins guide that.
+    from its records. --noise, --pulse-window, --quiet-samples, --max-shift and --bins guide
+    that.
     """
     inputs = inputs_of(events, options | {"conditions": conditions})
-    settings, overrides = settings_of(options), _overrides(noise, window, quiet, max_shift, bins)
+    settings, overrides = (
+        settings_of(options),
+        _overrides(noise, pulse_window, quiet_samples, max_shift, bins),
+    )
     output, overwrite = options["output"], options["overwrite"]
     with execution_of(context, options) as execution:
         if state is None:
@@ -101,8 +105,8 @@ def inspect(
         ),
     ] = None,
     noise: Annotated[list[str] | None, NOISE] = None,
-    window: Annotated[str | None, WINDOW] = None,
-    quiet: Annotated[str | None, QUIET] = None,
+    pulse_window: Annotated[str | None, WINDOW] = None,
+    quiet_samples: Annotated[str | None, QUIET] = None,
     max_shift: Annotated[int | None, MAX_SHIFT] = None,
     bins: Annotated[int | None, BINS] = None,
     **options: Any,
@@ -111,20 +115,20 @@ def inspect(
     from ..jobs.inspect import inspect
 
     inputs, settings = inputs_of(events, options), settings_of(options)
-    overrides = _overrides(noise, window, quiet, max_shift, bins)
+    overrides = _overrides(noise, pulse_window, quiet_samples, max_shift, bins)
     finish(inspect(inputs, settings, overrides, output, options["overwrite"]))
 
 
 def _overrides(
     noise: list[str] | None,
-    window: str | None,
-    quiet: str | None,
+    pulse_window: str | None,
+    quiet_samples: str | None,
     max_shift: int | None,
     bins: int | None,
 ) -> Any:
     from ..recorded.look import Overrides
 
-    parts = _part(window, "--window"), _part(quiet, "--quiet")
+    parts = _part(pulse_window, "--pulse-window"), _part(quiet_samples, "--quiet-samples")
     return Overrides(tuple(noise or ()), *parts, max_shift, bins)
 
 

@@ -248,6 +248,8 @@ def _sort(files: list[EventFile], counted_files: CountedFiles, skip_bad_files: b
             return error
         if counted_files.has_changed(file, digest):
             return BadFileError(redact(file.path), f"{CHANGED} --skip-bad-files passes over it.")
+        if not counted_files.counted_as(digest) and (why := counted_files.overlap(file)):
+            return BadFileError(redact(file.path), why)
         return digest
 
     found, digests = _Sorted(), set()

@@ -33,7 +33,7 @@ _ADVICE = {
     Lack.QUIET: (
         "The records have no quiet samples before the pulse, so the pedestal and the noise are "
         "unknown. Give records without pulses with --noise FILES, name samples that are quiet "
-        "with --quiet START:STOP, or give --conditions."
+        "with --quiet-samples START:STOP, or give --conditions."
     ),
     Lack.HEADROOM: (
         "Every pulse is saturated, so none shows the shape. Record smaller pulses, or give the "
@@ -108,8 +108,9 @@ def with_reasons(result: Calibration) -> Calibration:
         return result
     problem, status, reason = (table[n].to_pylist() for n in (PROBLEM, "status", "reason"))
     events, moved = table["n_events"].to_pylist(), 0
+    unusable = np.array(status) == STATUS_OF[Outcome.BAD_CONDITIONS]
     for i, words in enumerate(problem):
-        if words and status[i] == STATUS_OF[Outcome.BAD_CONDITIONS]:
+        if words and unusable[i]:
             reason[i] = words
             if words in (Lack.PULSES.value, Lack.CHANGE.value):
                 status[i], moved = STATUS_OF[Outcome.NO_PULSES], moved + events[i]
@@ -120,4 +121,7 @@ def with_reasons(result: Calibration) -> Calibration:
     counts, moved = dict(result.counts), min(moved, result.counts["bad_conditions"])
     counts["bad_conditions"] -= moved
     counts["below_threshold"] += moved
-    return replace(result, constants=table, counts=counts)
+    warnings = result.warnings
+    if all(problem[i] for i in np.flatnonzero(unusable)):  # The user gave no such conditions.
+        warnings = [words for words in warnings if "unusable conditions" not in words]
+    return replace(result, constants=table, counts=counts, warnings=warnings)

@@ -37,8 +37,8 @@ class Overrides:
     """The options of the set-up that `Settings` does not hold. None leaves one to the data."""
 
     noise: Sequence[str] = ()
-    window: tuple[int, int] | None = None
-    quiet: tuple[int, int] | None = None
+    pulse_window: tuple[int, int] | None = None
+    quiet_samples: tuple[int, int] | None = None
     max_shift: int | None = None
     bins: int | None = None
 
@@ -133,17 +133,19 @@ def _drawn(inputs: Inputs, files: Sequence[EventFile], threads: int) -> tuple[Pl
 
 def _choices(settings: Settings, overrides: Overrides, length: int) -> Choices:
     for flag, part, least in (
-        ("window", overrides.window, FEWEST_BINS),
-        ("quiet", overrides.quiet, 1),
+        ("pulse-window", overrides.pulse_window, FEWEST_BINS),
+        ("quiet-samples", overrides.quiet_samples, 1),
     ):
         if part and not 0 <= part[0] <= part[1] - least <= length - least:
             raise InputError(
                 f"--{flag} {part[0]}:{part[1]} must be at least {least} of the records' {length} "
                 "samples, counted from 0 after any --samples."
             )
-    if overrides.quiet and overrides.noise:
-        raise InputError("--quiet and --noise both say where the noise is from. Give only one.")
-    size = overrides.window[1] - overrides.window[0] if overrides.window else length
+    if overrides.quiet_samples and overrides.noise:
+        raise InputError("--quiet-samples and --noise both say where the noise is. Give only one.")
+    size = (
+        overrides.pulse_window[1] - overrides.pulse_window[0] if overrides.pulse_window else length
+    )
     if overrides.bins is not None and not FEWEST_BINS <= overrides.bins <= min(size, MAX_SAMPLES):
         raise InputError(
             f"--bins must be from {FEWEST_BINS} to {MAX_SAMPLES}, and no more than the {size} "
@@ -154,8 +156,8 @@ def _choices(settings: Settings, overrides: Overrides, length: int) -> Choices:
     return Choices(
         int(settings.sign) if settings.has_chosen("polarity") else None,
         settings.saturation,
-        overrides.window,
-        overrides.quiet,
+        overrides.pulse_window,
+        overrides.quiet_samples,
         overrides.max_shift,
         overrides.bins,
         settings.threshold,

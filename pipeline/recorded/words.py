@@ -113,7 +113,7 @@ def setup_record(look: Look) -> dict[str, Any]:
 
 def overrides_record(overrides: Overrides) -> dict[str, Any]:
     """Return the set-up's own options as JSON, by their names in a configuration file."""
-    parts = {name: getattr(overrides, name) for name in ("window", "quiet")}
+    parts = {name: getattr(overrides, name) for name in ("pulse_window", "quiet_samples")}
     return {
         "noise": [absolute(path) for path in overrides.noise],
         **{name: part and f"{part[0]}:{part[1]}" for name, part in parts.items()},
