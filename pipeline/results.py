@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import chdtri
 
-from ..report.findings import UNTAUGHT_KEY, ndf_of, overall_median
+from ..report.findings import UNTAUGHT_KEY, ndf_of, overall_median, piled_up
 from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
 from ..schemas.results.files import (
@@ -85,6 +85,8 @@ def _quality(result: Calibration) -> list[str]:
     ]
     if result.settings.one_pass:
         lines.insert(1, f"Q² after is {_UNTAUGHT}.")
+    if busy := int(piled_up(constants).sum()):
+        lines.append(f"In {busy:,} with pile-up, only its mean can be that of a χ².")
     if "q2_tail" in constants.column_names:
         tails, events = (constants[name].to_numpy() for name in ("q2_tail", "n_selected"))
         share = np.nansum(tails * events) / max(events[np.isfinite(tails)].sum(), 1)

@@ -104,6 +104,13 @@ def flag_of(constants: pa.Table, name: str, otherwise: bool = False) -> np.ndarr
     return constants[name].fill_null(otherwise).to_numpy()
 
 
+def piled_up(constants: pa.Table) -> np.ndarray:
+    """Return the cells whose noise includes pile-up, so that Q² has only the mean of a χ²."""
+    if "pileup_kurtosis" not in constants.column_names:
+        return np.zeros(len(constants), bool)
+    return np.isfinite(constants["pileup_kurtosis"].cast(pa.float64()).to_numpy())
+
+
 def untested_cells(constants: pa.Table) -> int:
     """Count the cells with enough events, whose amplitudes were too alike to test the shape."""
     judged, tested = (
@@ -129,8 +136,7 @@ def examine(
     after, tail = q2_counts["after"], tail_bin(edges, ndf)
     events = after.sum(axis=1)
     outliers = np.maximum(after[:, tail:].sum(axis=1) / events - chdtrc(ndf, edges[tail]), 0)
-    if "pileup_kurtosis" in constants.column_names:  # Its tail is part of the noise.
-        outliers[np.isfinite(constants["pileup_kurtosis"].cast(pa.float64()).to_numpy())] = 0
+    outliers[piled_up(constants)] = 0  # Its tail is part of the noise.
     many, departure = _against_peers(constants, status == 0, outliers, events, psi, error)
 
     failed = ~flag_of(constants, "chi2_restored", True)

@@ -13,6 +13,7 @@ from .findings import (
     Examination,
     ndf_of,
     overall_median,
+    piled_up,
     tail_bin,
     untested_cells,
 )
@@ -68,6 +69,8 @@ def verdict(
         detail += f"Q² is a χ² in {judged.sum():,} of the {len(judged):,} with enough events."
     else:
         detail += "No cell has enough events to test its Q²."
+    if busy := int(piled_up(result.constants).sum()):
+        detail += f" In {busy:,} with pile-up, only its mean can be that of a χ²."
     if untested := untested_cells(result.constants):
         detail += f" In {untested:,} the amplitudes are too alike to test the shape against them."
     if terms := suggested_terms(result):

@@ -38,7 +38,7 @@ class FirstPrediction:
     def of(cls, cells: Cells, otherwise: Filter) -> FirstPrediction:
         """Read it from the conditions. What they do not carry is that of the filter `otherwise`."""
         shape, weights = otherwise.columns[:, 0], otherwise.weights
-        inherited = np.isfinite(_carried(cells, "first_ofc_a") + cells.shape).all(axis=1)
+        inherited = np.isfinite((_carried(cells, "first_ofc_a") + cells.shape).sum(axis=1))
         if inherited.any():
 
             def choose(name: str, own: np.ndarray) -> np.ndarray:

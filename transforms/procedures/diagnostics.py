@@ -133,7 +133,7 @@ def _flat_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str]:
     unseen = np.isin(outcome, (Outcome.NO_PULSES, Outcome.TOO_FEW))
     unseen &= counts.selected + counts.saturated < counts.events / 2
     unseen &= counts.events >= settings.min_events
-    unseen |= learned.sums.get("tall", 0) > 2 * (counts.selected + counts.saturated) + 20
+    unseen |= learned.sums.get("tall", 0) > 4 * (counts.selected + counts.saturated) + 20
     if not settings.refine and 2 * counts.selected.sum() < counts.events.sum() / 100 + 20:
         hints.append(
             "The flat filter sees few pulses. It is blind to one that sums to zero, as a bipolar "
