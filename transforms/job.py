@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from ..filtering.settings import Settings
 from ..filtering.sums.cell_sums import CellSums
 from ..schemas.conditions.context import context_columns
 from ..schemas.conditions.table import Conditions
 from ..schemas.errors import BadFileError, InputError
-from ..schemas.events.batch import ReadOptions
+from ..schemas.events.batch import EventBatch, ReadOptions
+from .bundle.share import FEW_ROWS, MOST_SHARE, row_count
 from .bundle.worker import Task, run_here
 from .procedures.calibration import Calibration
 from .procedures.front_end import reading_options
+from .procedures.one_pass import MOST_MISSED, learn_in_force
 from .procedures.passes import Pass, Procedure, Result, drive
 from .procedures.prepare import prepare
 from .read import Form
@@ -73,3 +77,38 @@ def drive_here(
         return sums
 
     return drive(procedure, make), passes
+
+
+@dataclass(frozen=True)
+class _ToCome:
+    """Stands for the rows of a stream that are not there yet."""
+
+    rows: int
+    path: str = ""
+
+    def batches(self, options: ReadOptions) -> Iterator[EventBatch]:
+        return iter(())
+
+
+def cold_start(
+    conditions: Conditions,
+    settings: Settings,
+    elements: Sequence[Any],
+    options: ReadOptions,
+    threads: int = 1,
+) -> CellSums:
+    """Learn the constants in force for a stream that begins with these elements.
+
+    A first share is a small part of its input. Where that leaves cells without constants, a batch
+    job reads its input again. A stream cannot, so it lets the share grow to all that it has.
+    """
+
+    def learn(given: Sequence[Any]) -> tuple[CellSums, int]:
+        found, _ = drive_here(learn_in_force(conditions, settings), given, options, threads)
+        return found, int(np.count_nonzero(found.arrays.get("weight", ())))
+
+    (found, known), rows = learn(elements), sum(map(row_count, elements))
+    if rows <= FEW_ROWS or known >= (1 - MOST_MISSED) * max(len(conditions), len(found)):
+        return found
+    again, more = learn([*elements, _ToCome(int(rows / MOST_SHARE) - rows)])
+    return again if known < (1 - MOST_MISSED) * more else found

@@ -16,7 +16,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from ..filtering.sums.cell_sums import CellSums
 from ..schemas.errors import BadFileError
 from .bundle.worker import BLOCKS, Task, Worker
-from .job import Job, drive_here
+from .job import Job, cold_start
 from .procedures.calibration import Calibration
 from .procedures.one_pass import PULSES_WANTED, OnePass, learn_in_force
 from .read import Events, Form
@@ -70,15 +70,15 @@ def _cold_start(
     share: list[Events], job: Job, pane: Any = beam.DoFn.PaneInfoParam
 ) -> Iterator[CellSums]:
     if pane.is_first:  # Late events must be summed under the same constants.
-        procedure = learn_in_force(*job.prepared({events.form for events in share}))
+        prepared = job.prepared({events.form for events in share})
         ordered = sorted(share, key=lambda events: (events.data is None, events.place))
-        yield drive_here(procedure, ordered, job.options)[0]
+        yield cold_start(*prepared, ordered, job.options)
 
 
 def _one_pass(job: Job, forms: Iterable[Form], in_force: CellSums | None) -> OnePass:
     prepared = job.prepared(set(forms))
-    if in_force is None:
-        in_force, _ = drive_here(learn_in_force(*prepared), [], job.options)
+    if in_force is None:  # The conditions are constants.
+        in_force = cold_start(*prepared, [], job.options)
     return OnePass(*prepared, in_force)
 
 

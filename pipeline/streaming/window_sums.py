@@ -12,9 +12,9 @@ from itertools import groupby
 
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import BadFileError, InputError
-from ...transforms.job import drive_here
+from ...transforms.job import cold_start
 from ...transforms.procedures.calibration import Calibration
-from ...transforms.procedures.one_pass import PULSES_WANTED, OnePass, learn_in_force
+from ...transforms.procedures.one_pass import PULSES_WANTED, OnePass
 from ..inputs import DamagedFilesError
 from ..state.fixed_setup import FixedSetup
 from ..state.folder import State
@@ -99,9 +99,9 @@ class WindowSums:
         for _, own in groupby(pieces, lambda piece: piece.window):
             if sum(piece.rows for piece in share) < wanted:
                 share += own
-        procedure = learn_in_force(self.setup.conditions, self.setup.settings)
+        setup = self.setup
         try:
-            return drive_here(procedure, share, self.setup.options, self.threads)[0]
+            return cold_start(setup.conditions, setup.settings, share, setup.options, self.threads)
         except InputError as error:
             path = error.path if isinstance(error, BadFileError) else SOME_FILE
             raise DamagedFilesError({path: error.args[-1]}) from None

@@ -10,6 +10,8 @@ from support.streaming import EPOCH, Site, assert_same_result, constants, watchi
 from ofcal.pipeline.cli import run
 from ofcal.pipeline.state.folder import State
 from ofcal.schemas.errors import InputError
+from ofcal.transforms import job
+from ofcal.transforms.bundle import share
 from ofcal.transforms.procedures import prepare
 
 FIRST, SECOND, THIRD = (f"20240101T00{minute:02}00Z" for minute in range(3))
@@ -56,6 +58,17 @@ def test_ten_times_the_rows_take_no_more_state_and_no_event_is_kept(tmp_path):
         assert not list(site.state.glob("events-*"))
         sizes.append(sum(path.stat().st_size for path in site.state.iterdir()))
     assert sizes[1] < 1.05 * sizes[0]
+
+
+def test_a_cold_start_takes_all_that_is_there_if_a_first_share_is_too_little(site, monkeypatch):
+    for module in (share, job):
+        monkeypatch.setattr(module, "FEW_ROWS", 0)
+    site.write("a", 40, at=EPOCH)
+    with watching(site, one_pass=True) as turn:
+        turn(0)
+        site.write("b", 500, at=EPOCH)
+        assert turn(60) == {FIRST: 2160}
+    assert column(constants(site.out / FIRST), "n_used").min() > 500
 
 
 def test_in_a_backlog_a_moved_cell_says_so_and_the_next_window_has_recovered(site):
