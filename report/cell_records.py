@@ -53,7 +53,7 @@ def _record(
         "size": rounded(100 * found.size[row]),
         "significance": rounded(found.significance[row]),
         "pedestal": rounded(set_up.raw_pedestal(cell), 6),
-        "set_up": list(set_up.choices(cell).items())[:5] or None,
+        "set_up": list(set_up.choices(cell).items()) or None,
         "model": model and _model(model),
     }
     if (ndf := cell.get("ndf")) and ndf != ndf_of(result.constants):  # `arrival` fits the time.

@@ -56,6 +56,7 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         "flagged": int(found.flagged.sum()),
         "findings": list(FINDINGS.values()),
         "grave": list(FINDINGS).index("not_restored") + 1,
+        "timeUnit": result.manifest.get("setup", {}).get("time_unit"),
         "quality": overview.quality(result),
         "size": overview.distribution(100 * found.size),
         "significance": overview.distribution(found.significance),

@@ -14,28 +14,30 @@ def choices(cell: Cell) -> dict[str, str]:
     """Return the set-up of one cell by its headings; nothing if it came from conditions."""
     if cell.get("record_length") is None or cell.get("record_edges") is None:
         return {}
+    if problem := cell.get("record_problem"):
+        return {"Not set up": problem}
     edges, length = cell["record_edges"], int(cell["record_length"])
     earliest, latest = cell["record_shifts"]
+    shifts = f"{earliest:+.0f} to {latest:+.0f}".replace("-", "−")
+    quiet = cell.get("record_quiet")
     rail, bins = cell.get("record_saturation"), len(edges) - 1
     return {
         "Polarity": "negative" if cell["record_polarity"] < 0 else "positive",
         "Samples": f"{edges[0]:.0f}:{edges[-1]:.0f} of {length:,}",
         "Averaged into": f"{bins} bins" if bins < edges[-1] - edges[0] else "–",
-        "Aligned by": f"{earliest:+.0f} to {latest:+.0f}" if earliest < latest else "–",
+        "Aligned by": shifts if earliest < latest else "–",
         "Saturation": "none seen" if rail is None else f"{rail:.6g}",
-        "Pedestal": _number(raw_pedestal(cell), 6),
-        "Amplitude noise": _number(cell.get("amplitude_noise"), 3),
-        "Model": cell.get("terms") or "fixed",
+        "Noise from": "noise records" if quiet is None else f"{quiet[0]:.0f}:{quiet[1]:.0f}",
     }
 
 
 def table(result: Result) -> list[dict[str, str]]:
-    """Return the rows of the page's table."""
+    """Return the rows of the page's table, with the cells that could not be set up last."""
     if "record_edges" not in result.constants.column_names:
         return []
     rows = np.flatnonzero(result.constants["record_edges"].is_valid().to_numpy())[:MOST_ROWS]
-    cells = (Cell(result, row) for row in rows.tolist())
-    return [{"Cell": _name(cell)} | choices(cell) for cell in cells]
+    found = [_row(Cell(result, row)) for row in rows.tolist()]
+    return sorted(found, key=len, reverse=True)
 
 
 def raw_pedestal(cell: Cell) -> float | None:
@@ -44,9 +46,16 @@ def raw_pedestal(cell: Cell) -> float | None:
     return pedestal if pedestal is None or mirror is None else 2 * mirror - pedestal
 
 
-def _name(cell: Cell) -> str:
+def _row(cell: Cell) -> dict[str, str]:
     others = (f", {name} {cell[name]}" for name in ("gain", "phase") if cell.get(name) is not None)
-    return f"{cell['cell_id']}{''.join(others)}"
+    row = {"Cell": f"{cell['cell_id']}{''.join(others)}"} | choices(cell)
+    if "Not set up" in row:
+        return row
+    return row | {
+        "Pedestal": _number(raw_pedestal(cell), 6),
+        "Amplitude noise": _number(cell.get("amplitude_noise"), 3),
+        "Model": (cell.get("terms") or "fixed").replace(",", ", "),
+    }
 
 
 def _number(value: float | None, digits: int) -> str:

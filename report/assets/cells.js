@@ -96,9 +96,7 @@ function sampleChart(times, title, label, series, alsoShow = []) {
   const reach = (s) => s.y.flatMap((v, i) => [v - (s.errors?.[i] ?? 0), v + (s.errors?.[i] ?? 0)]);
   return chart({
     title, series, height: 200,
-    x: times
-      ? { label: "Time", range: padded(times, 0.02), spacing: 70 }
-      : { label: "Sample", range: [-0.4, series[0].y.length - 0.6], whole: true },
+    x: times ? timeAxis(times) : { label: "Sample", range: [-0.4, series[0].y.length - 0.6], whole: true },
     y: { label, range: padded([...series.flatMap(reach), ...alsoShow]) },
   });
 }
@@ -123,7 +121,7 @@ function facts(cell) {
     ["Would help", cell.suggested_model ? `--model ${cell.suggested_model}` : null],
     ["Events: seen, selected, used", [cell.n_events, cell.n_selected, cell.n_used].map(count).join(" · ")],
     ["Pedestal", cell.pedestal == null ? null : number(cell.pedestal, 5)],
-    ["Noise σ", cell.sigma && number(cell.sigma)],
+    ["Noise σ", cell.set_up ? null : cell.sigma && number(cell.sigma)],
     ["Amplitude noise", cell.amplitude_noise && number(cell.amplitude_noise)],
     ["Time offset", offset],
     ["Q² cut", cell.q2_cut && number(cell.q2_cut)],

@@ -1,10 +1,14 @@
 // The charts of one cell's pulse model.
 
+const timeAxis = (times) => ({
+  label: data.timeUnit ? `Time, ${data.timeUnit}` : "Time", range: padded(times, 0.02), spacing: 70,
+});
+
 function timeChart(title, label, series) {
   const [times, heights] = ["x", "y"].map((axis) => series.flatMap((s) => s[axis]));
   return chart({
     title, series, height: 220,
-    x: { label: "Time", range: padded(times, 0.02), spacing: 70 },
+    x: timeAxis(times),
     y: { label, range: padded([0, ...heights]) },
   });
 }

@@ -1,5 +1,7 @@
 """The page as the person on shift uses it. `visit` fails on any error or request."""
 
+from pathlib import Path
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -184,3 +186,11 @@ def test_the_page_names_the_term_that_would_help(visit, modelled, tmp_path):
 def test_the_page_says_what_after_means_in_one_pass(visit, healthy, tmp_path):
     result = healthy.calibrate(tmp_path / "r", "--one-pass", conditions=healthy.result)
     expect(visit(result).locator("#untaught")).to_contain_text("did not teach")
+
+
+def test_the_page_shows_what_the_set_up_chose(visit):
+    page = visit(Path(__file__).parents[1] / "pipeline/version_2/recorded", "--cell", 0)
+    assert {"Template over its pulses", "Amplitude OFCs"} <= set(drawn(page, "dialog"))
+    expect(page.locator("dialog figure").first).to_contain_text("Time, samples")
+    for words in ("negative", "of 256", "32 bins", "15000"):
+        expect(page.locator("#set-up tbody")).to_contain_text(words)
