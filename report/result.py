@@ -55,7 +55,7 @@ class Result:
     constants: pa.Table
     manifest: dict[str, Any]
     q2_edges: np.ndarray
-    q2_counts: dict[When, np.ndarray]
+    q2_counts: dict[str, np.ndarray]
 
     def __len__(self) -> int:
         return len(self.constants)
@@ -181,7 +181,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             if name not in constants.column_names:
                 constants = constants.append_column(name, column)
     edges = np.array(json.loads(edges), float)
-    counts: dict[When, np.ndarray] = {when: matrix(histograms[when], len(edges)) for when in WHEN}
+    counts = {when: matrix(histograms[when], len(edges)) for when in WHEN}
     return Result(constants, manifest, edges, counts)
 
 

@@ -96,7 +96,7 @@ def _checked(value: Any, kind: Any, name: str, guessed_encoding: bool = False) -
         value = float(value)
     if kind is list and type(value) is str:
         value = [value]
-    texts = value if type(value) is list else [value] * (type(value) is str)
+    texts: list[Any] = value if type(value) is list else [value] * (type(value) is str)
     finite = type(value) is not float or abs(value) <= sys.float_info.max
     if type(value) is not kind or not finite or not all(type(text) is str for text in texts):
         raise InputError(f"{name} is {repr(value)[:60]}, but must be {_EXPECTED[kind]}.")

@@ -16,7 +16,7 @@ from .raw import Columns
 def paths(value: Any) -> list[str]:
     several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
     tabular = hasattr(value, "columns")  # A data frame would yield the names of its columns.
-    items = list(value) if several and not tabular else [value]
+    items: list[Any] = list(value) if several and not tabular else [value]
     items = [os.fspath(item) if isinstance(item, os.PathLike) else item for item in items]
     for item in items:
         if not isinstance(item, str):

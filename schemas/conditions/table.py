@@ -25,6 +25,8 @@ from .join import join
 from .raw import Columns, RawTable
 from .values import Stored
 
+_MOST_COPIED_POINTS = 1 << 24
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -120,6 +122,18 @@ class Conditions:
             raise InputError(f"{self.name}: the column {name} must hold numbers: {error}") from None
         values.flags.writeable = False
         return self._numbers.setdefault(name, values)
+
+    def extra_for(self, rows: np.ndarray) -> dict[str, pa.ChunkedArray]:
+        """Return `extra` for the cells that these rows serve, where −1 is a cell without a row.
+
+        A finely sampled pulse is left out if copying it to so many cells would take gigabytes.
+        """
+        names, pulse = self.extra.column_names, self.numbers("pulse_times")
+        width = 0 if pulse is None else pulse.shape[1]
+        if len(rows) > len(self) and len(rows) * width > _MOST_COPIED_POINTS:
+            names = [name for name in names if name not in ("pulse_times", "pulse_values")]
+        index = pa.array(rows, mask=rows < 0)
+        return {name: self.extra[name].take(index) for name in names}
 
     def handed_on(self, *, new_noise: bool = False) -> Conditions:
         """Return these conditions for a job that keeps their shape, such as ``ofc`` or ``noise``.

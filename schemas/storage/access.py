@@ -2,6 +2,7 @@
 
 import json
 import os
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -42,9 +43,9 @@ def read_json(url: str) -> Any:
     return json.loads(read_bytes(url))
 
 
-def flush(*urls: str | os.PathLike[str]) -> None:
+def flush(*urls: str | Path) -> None:
     """Force local files or folders to disk. Other stores do so when a file is closed."""
-    for url in filter(is_local, map(os.fspath, urls)):
+    for url in filter(is_local, map(str, urls)):
         descriptor = os.open(url, os.O_RDONLY)
         try:
             os.fsync(descriptor)

@@ -166,3 +166,10 @@ def test_a_flipped_bit_in_the_numbers_is_noticed(tmp_path, suffix):
         assert len(pq.read_table(path)) == 40
     with pytest.raises(InputError, match="damaged"):
         read_conditions(path)
+
+
+def test_a_fine_pulse_is_not_copied_to_a_whole_calorimeter():
+    pulse = {"pulse_times": [np.arange(512.0)], "pulse_values": [np.ones(512)], "layer": [2]}
+    conditions = conditions_from_table({"shape": [SHAPE], "sigma": [1]} | pulse)
+    assert conditions.extra_for(np.array([0, -1]))["pulse_values"].null_count == 1
+    assert list(conditions.extra_for(np.zeros(182_468, int))) == ["layer"]
