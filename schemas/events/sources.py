@@ -12,7 +12,7 @@ from typing import Protocol, cast
 
 import pyarrow as pa
 
-from ..errors import InputError
+from ..errors import InputError, OfcalError
 from .batch import EventBatch, ReadOptions
 from .layout import Layout
 
@@ -123,9 +123,15 @@ def _plug_ins() -> metadata.EntryPoints:
 
 def event_source(name: str) -> EventSource:
     """Return the format of this name."""
-    if name not in FORMATS:
+    if name in FORMATS:
+        return cast("EventSource", import_module(f".formats.{name}", __package__))
+    try:
         return _plug_ins()[name].load()
-    return cast("EventSource", import_module(f".formats.{name}", __package__))
+    except Exception as error:
+        raise OfcalError(
+            f"The plug-in {name} for event files cannot be loaded ({error!r}). Install it with "
+            "its dependencies, on every worker too, or uninstall it."
+        ) from error
 
 
 def cut(sizes: Sequence[float]) -> Iterator[tuple[int, int]]:

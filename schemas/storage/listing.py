@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import fnmatch
 import functools
 import os
@@ -146,10 +147,27 @@ def _walk(path: Path, globs: Globs, seen: set[object]) -> Iterator[tuple[object,
                 yield from _walk(child, left, seen)
 
 
+def _refuse_empty_names(system: pafs.FileSystem, path: str) -> None:
+    if system.type_name == "s3" and "//" in path:
+        raise InputError(
+            f"s3://{path}: a key with // in it cannot be read. If the object is really named so, "
+            "copy it to a key with single slashes."
+        )
+
+
+def _inside(system: pafs.FileSystem, path: str) -> list[pafs.FileInfo]:
+    with contextlib.suppress(NotADirectoryError):
+        found = system.get_file_info(pafs.FileSelector(path, allow_not_found=True, recursive=True))
+        return [info for info in found if info.path != path]
+    return []
+
+
 def _remote(url: str) -> Iterator[tuple[object, EventFile]]:
     system, path = filesystem(url)
+    _refuse_empty_names(system, path)
     info = system.get_file_info(path)
-    if info.type == pafs.FileType.File:
+    # Some tools mark a folder on an object store with an empty object of the same name.
+    if info.is_file and (info.size or not _inside(system, path)):
         yield url, EventFile(url, info.size, info.mtime_ns or 0)
         return
     base, pattern = url, []
@@ -160,10 +178,14 @@ def _remote(url: str) -> Iterator[tuple[object, EventFile]]:
         base = url[: url.rfind("/", 0, magic.start())]
         pattern = url[len(base) + 1 :].split("/")
         system, path = filesystem(base)
-    selector = pafs.FileSelector(path, allow_not_found=True, recursive=True)
-    for info in system.get_file_info(selector):
+    entries = _inside(system, path)
+    folders = {info.path for info in entries if info.type == pafs.FileType.Directory}
+    for info in entries:
+        if not info.size and info.path in folders:
+            continue
         parts = info.path.removeprefix(path).strip("/").split("/")
         left = functools.reduce(_below, parts, frozenset([tuple(pattern)]))
         if info.is_file and _is_wanted(parts[-1], left):
+            _refuse_empty_names(system, info.path)
             name = join(base, *parts)
             yield name, EventFile(name, info.size, info.mtime_ns or 0)

@@ -49,13 +49,13 @@ def _flags(source: pa.NativeFile) -> int | None:
 
 def _without_header(source: pa.NativeFile) -> Framed | None:
     """Find the size of head with which each record leads to the next."""
-    files = [_framed(source, 0, size) for size in _HEADS]
-    for file in files:
+    best, most = None, 0
+    for file in (_framed(source, 0, size) for size in _HEADS):
         lengths = file.first_lengths()
         alone = sum(file.head.itemsize + 2 * length for length in lengths) == source.size()
-        if any(length > 1 for length in lengths) and (len(lengths) > 1 or alone):
-            return file
-    return None
+        if len(lengths) > most and max(lengths) > 1 and (len(lengths) > 1 or alone):
+            best, most = file, len(lengths)
+    return best
 
 
 def _is_list_without_waveforms(source: pa.NativeFile) -> bool:
@@ -74,7 +74,11 @@ def recognises(source: pa.NativeFile) -> bool:
 
 def _open(source: pa.NativeFile) -> Framed:
     flags = _flags(source)
-    if flags is None and (file := _without_header(source)):
+    if (
+        flags is None
+        and not _is_list_without_waveforms(source)
+        and (file := _without_header(source))
+    ):
         return file
     if flags is None or not flags & _WAVEFORMS:
         raise InputError(

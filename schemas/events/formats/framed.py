@@ -111,7 +111,7 @@ class Framed:
         if layout is None:
             return FilePlan(warnings=[CUT_OFF] * (size > self.start))
         total = counts.total() * (size - self.start) // (end - self.start)
-        edges, length = [self.start, size], max(counts)
+        length = max(counts)
         # Records of one length can be found without reading those before them.
         step, (rows, rest) = self._size(length), divmod(size - self.start, self._size(length))
         count = max(min(rows * length // PIECE_VALUES + 1, rows), 1)
@@ -119,10 +119,10 @@ class Framed:
         if len(counts) == 1 and all(
             self.length_at(at) == length for at in [*starts, size - rest - step]
         ):
-            edges, total = [*starts, size], rows
+            total = rows
+            ranges = [(a, b, (b - a) // step) for a, b in itertools.pairwise([*starts, size])]
         else:
-            rest = size - self._end_of_records(end)
-        ranges = [(a, b, total // (len(edges) - 1)) for a, b in itertools.pairwise(edges)]
+            ranges, rest = [(self.start, size, total)], size - self._end_of_records(end)
         lengths = Counter({n: max(c * total // counts.total(), 1) for n, c in counts.items() if n})
         return FilePlan(layout, ranges, lengths, warnings=[CUT_OFF] * bool(rest))
 

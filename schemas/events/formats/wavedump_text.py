@@ -101,8 +101,11 @@ def _blocks(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[
                 yield _with_headers(records, path)
         if len(rest) > MAX_LINE_LENGTH:
             raise InputError(f"a record goes on past the limit of {MAX_LINE_LENGTH >> 20} MiB.")
-    # WaveDump ends every line, so a last number without a line end may have lost digits.
-    whole = rest.rpartition("\n")[0] if _ends_short(rest) else rest
+    ended, _, unended = rest.rpartition("\n")
+    if not length and ended and unended and _FIRST.startswith(unended):  # One more had just begun.
+        last, rest = ended.removeprefix(_FIRST), ""
+        yield _with_headers([last], path)
+    whole = ended if _ends_short(rest) else rest
     if length and rest.strip():
         yield {"samples": _samples(whole, [length if len(whole.split()) == length else 0])}
     elif not length and "Pattern" in whole:
@@ -112,7 +115,7 @@ def _blocks(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[
 
 
 def _ends_short(text: str) -> bool:
-    """Tell whether the last line has no end, and fewer digits than the line before it."""
+    """Tell whether the last number seems cut: no line end, and fewer digits than the one before."""
     *_, before, last = ["", "", *text[-100:].split("\n")]
     return bool(last.strip()) and len(last.strip()) < len(before.strip())
 
@@ -136,8 +139,10 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     counts = sum((record_lengths(data, layout) for data in blocks), Counter[int]())
     scale = max(source.size() / (2 * _CHUNK_BYTES), 1)
     rows = sum(map(len, blocks))
-    cut_off = counts.total() < rows if scale == 1 else False
-    cut_off = cut_off or (bool(counts) and _is_cut_off(source, max(counts)))
+    if "cell_id" in blocks[0].schema.names:
+        cut_off = _is_cut_off(source, max(counts, default=0))
+    else:  # Without headers, the end of a long file does not show it.
+        cut_off = counts.total() < rows
     lengths = Counter({length: int(count * scale) for length, count in counts.items()})
     return FilePlan(
         layout, [(0, source.size(), int(rows * scale))], lengths, None, [CUT_OFF] * cut_off

@@ -101,3 +101,15 @@ def test_s3(monkeypatch):
         assert urls.filesystem("s3://events")[0] is system
     finally:
         server.stop()
+
+
+def test_s3_keys_that_are_not_like_files(bucket):
+    client = pytest.importorskip("boto3").client("s3")
+    objects = {"run": b"", "run/day": b"", "run/day/a.csv": b"x", "empty": b"", "odd//b.csv": b"x"}
+    for key, content in objects.items():
+        client.put_object(Bucket=bucket.removeprefix("s3://"), Key=key, Body=content)
+    found = list_files([f"{bucket}/run", f"{bucket}/empty"])
+    assert [file.path for file in found] == [f"{bucket}/empty", f"{bucket}/run/day/a.csv"]
+    for name in ("odd", "odd//b.csv", "**/*.csv"):
+        with pytest.raises(InputError, match=r"odd//b\.csv: a key with //"):
+            list_files([f"{bucket}/{name}"])
