@@ -179,7 +179,7 @@ def arrow_array(values: np.ndarray | pa.Array) -> pa.Array:
     if isinstance(values, pa.Array):
         return values
     dtype = values.dtype.newbyteorder("=")
-    flat = np.require(values, np.float64 if dtype == np.longdouble else dtype, "CA").ravel()
+    flat = np.require(values, np.float64 if dtype == np.longdouble else dtype, ["C", "A"]).ravel()
     if flat.dtype.kind in "iuf":  # `pa.array` would import pandas.
         kind = pa.from_numpy_dtype(flat.dtype)
         array = pa.Array.from_buffers(kind, len(flat), [None, pa.py_buffer(flat)])

@@ -10,6 +10,8 @@ from typing import Any
 import awkward as ak
 import pyarrow as pa
 import uproot
+import uproot.compression
+import uproot.source.cursor
 import xxhash
 
 from ..errors import InputError

@@ -20,7 +20,9 @@ from ..records import Columns, Records
 
 _SAMPLES = re.compile(r"(?<![a-z])(samples?|wave(form)?s?|wfs?|traces?|pulses?)(?![a-z])", re.I)
 _NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "ns": 1.0, "ps": 1e-3}
-_PERIOD = re.compile(r"(?:dt|(?:sampl(?:e|ing))?period)(s|ms|us|ns|ps|)")
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_PERIOD = re.compile(r"(?:dt|period|sampl(?:e|ing)(?:period|interval))(s|ms|us|ns|ps|)")
+_RATE = re.compile(r"(?:fs|sampl(?:e|ing)(?:rate|frequency))([kmg]?hz|)")
 _OF_CHANNELS = ("cell_id", "board", "gain", "phase")
 #: A time in seconds below this counts from the start of a run, and not from 1970.
 _EARLIEST = 1e8
@@ -247,12 +249,21 @@ def _first(array: Array) -> float:
     return float(np.ravel(array.read(0, 1, 0))[0]) if numeric else 0.0
 
 
+def names_a_period(name: str) -> bool:
+    return bool(_PERIOD.fullmatch(simple(name)) or _RATE.fullmatch(simple(name)))
+
+
 def _period(arrays: Mapping[str, Array]) -> float | None:
-    """Return the period in nanoseconds, from a ``dt`` with units or a name such as ``dt_ns``."""
+    """Return the period in nanoseconds. Without a unit, a number counts only if it must be SI."""
     for name, array in arrays.items():
-        if (found := _PERIOD.fullmatch(simple(name))) and (
-            unit := found[1] or array.units
-        ) in _NANOSECONDS:
-            period = _first(array) * _NANOSECONDS[unit]
-            return period if 0 < period < np.inf else None
+        if not names_a_period(name) or not 0 < (value := _first(array)) < np.inf:
+            continue
+        if found := _PERIOD.fullmatch(simple(name)):
+            unit = found[1] or array.units or "s" * (value < 1e-3)
+            period = value * _NANOSECONDS.get(unit, 0)
+        else:
+            unit = _RATE.findall(simple(name))[0] or array.units.lower() or "hz" * (value >= 1e4)
+            period = 1e9 / (value * _HERTZ.get(unit, np.inf))
+        if period:
+            return float(f"{period:.7g}")
     return None

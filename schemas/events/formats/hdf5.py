@@ -22,7 +22,7 @@ from ...parsing.blame import damaged
 from ..batch import ReadOptions
 from ..records import Records, arrow_array, record_reader
 from . import lh5
-from .arrays import Array, tables, with_fields
+from .arrays import Array, names_a_period, tables, with_fields
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 #: A chunk is decompressed whole.
@@ -86,17 +86,28 @@ def _array(name: str, data: Any, file_size: int) -> Array:
     return Array((data.shape[0], longest), item, read_lists, units)
 
 
+def _periods(group: str, item: Any) -> dict[str, Array]:
+    """Return the attributes that give the sampling period, as if they were arrays in the group."""
+    names = [name for name in item.attrs if isinstance(name, str) and names_a_period(name)]
+    values = {f"{group}/{name}".lstrip("/"): np.asarray(item.attrs[name]) for name in names}
+    return {name: Array(v.shape, v.dtype, lambda *_, v=v: v) for name, v in values.items()}
+
+
 def _arrays(file: Any, file_size: int) -> dict[str, Array]:
     import h5py
 
-    arrays, codecs = {}, {}
+    arrays, codecs = _periods("", file), {}
 
     def visit(name: str | bytes, item: Any) -> None:
         name = lh5.text(name)
         if isinstance(item, h5py.Dataset) and item.shape is not None:
             with contextlib.suppress(TypeError):  # NumPy has no such type, so it is not for us.
                 arrays.update(with_fields(name, _array(name, item, file_size)))
-        elif "codec" in item.attrs:
+            if len(item.shape) > 1:
+                arrays.update(_periods(name.rpartition("/")[0], item))
+        elif "codec" not in item.attrs:
+            arrays.update(_periods(name, item))
+        else:
             codecs[name] = dict(item.attrs)
 
     file.visititems(visit)  # It passes over soft and external links.

@@ -147,6 +147,21 @@ def test_lh5_with_a_table_for_each_channel(path):
     assert read(path, columns=(("samples", "ch112*"),)).cell_id == [1121600] * 8
 
 
+@pytest.mark.parametrize(
+    ("where", "name", "value", "period"),
+    [
+        ("/", "sample_rate", 250e6, 4),
+        ("a", "Sampling Rate (MHz)", 500, 2),
+        ("a/x", "dt", 1e-8, 10),
+        ("a/x", "dt", 4, None),
+        ("a", "sample_rate", 250, None),
+    ],
+)
+def test_the_period_in_an_attribute(path, where, name, value, period):
+    save_hdf5(path, {where: {name: value}}, **{"a/x": PULSES})
+    assert read(path).plan.period == period
+
+
 def test_records_of_varying_length(path):
     rows = [row[: 10 if i % 4 else 2] for i, row in enumerate(PULSES)]
     lists = {
