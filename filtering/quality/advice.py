@@ -10,10 +10,14 @@ from scipy.special import chdtri
 from ..cells import Cells
 from ..fit import TERMS, Fit
 from ..ofc import Filter, optimal_filter
-from ..sums.columns import Moments
+from ..sums.cell_sums import Arrays
+from ..sums.columns import Jitter, Moments, Trend
+from .verdicts import FALSE_ALARM
 
 #: Pulses are spread in time if that makes a linear time fit lose this share of their amplitude.
 LARGEST_TIME_LOSS = 0.0025
+#: Times follow the amplitude if it explains this share of their variance.
+LEAST_WALK = 0.02
 #: Fewer pulses than this say nothing.
 LEAST_PULSES, LEAST_MISFITS = 16, 5
 
@@ -50,6 +54,26 @@ def spread_in_time(selecting: Filter, moments: np.ndarray) -> tuple[np.ndarray, 
     # z²/w² is 1/Ã², so this is the relative noise of the amplitudes that carry the weight.
     relative_noise = selecting.amplitude_noise * np.sqrt(m.z2 / m.w2)
     return loss > np.maximum(LARGEST_TIME_LOSS, relative_noise / 2), loss > relative_noise / 4
+
+
+@np.errstate(all="ignore")
+def time_follows_amplitude(selecting: Filter, sums: Arrays) -> np.ndarray:
+    """Whether t = Ã·τ, as a straight line in Ã, misses the origin. It needs the ``jitter`` sums.
+
+    A distortion of the largest pulses' rising edge looks like a change of their time. A derivative
+    that is learned from such times is the distortion, and then hides it from Q².
+    """
+    if selecting.b is None:
+        return np.zeros(len(sums["trend"]), bool)
+    (count, a, a2, s, a_s), m = Trend.of(sums["trend"]), Moments.of(sums["moments"])
+    t, a_t = np.vecdot(selecting.b, s), np.vecdot(selecting.b, a_s)
+    information = count - a**2 / a2
+    scatter = Jitter.of(sums["jitter"]).omega_tx[:, -1] - a_t**2 / a2
+    share = (t - a_t * a / a2) ** 2 / information / scatter
+    # Jitter tilts the line by chance, the more so the fewer pulses carry the weight. That cannot
+    # be told from weights which were capped.
+    by_chance = 2 / count + m.w2 / m.w**2 * a**2 / a2 / information
+    return (m.w > 0.9 * a2) & (share > np.maximum(LEAST_WALK, chdtri(1, FALSE_ALARM) * by_chance))
 
 
 @np.errstate(all="ignore")

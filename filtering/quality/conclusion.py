@@ -15,7 +15,7 @@ from ..status import Outcome, is_corrected, is_excluded
 from ..sums.cell_sums import Arrays
 from ..sums.columns import Counts
 from . import noise_run, scale, verdicts
-from .advice import Term, helpful_terms, spread_in_time
+from .advice import Term, helpful_terms, spread_in_time, time_follows_amplitude
 from .bands import q2_growth
 from .judge import MANY_OUTLIERS, judge_q2, with_inverted_cells
 
@@ -67,6 +67,10 @@ def conclude(
     found = judge_q2(cells, sums, final.ndf, judged, settings, final)
     spread, jitters = spread_in_time(selecting, sums["moments"])
     found["spread_in_time"] = judged & spread
+    if shapes.derivative_corrected.any():
+        walks = shapes.derivative_corrected & time_follows_amplitude(selecting, sums)
+        for name in ("amplitude_dependent", "bends"):
+            found[name] = found[name] | walks & found["amplitude_tested"]
     found["suggested_model"] = _advice(cells, final, sums, found, jitters, settings, drawn)
 
     corrected = is_corrected(outcome)

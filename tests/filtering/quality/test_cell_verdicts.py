@@ -78,6 +78,21 @@ def test_rejecting_only_the_largest_pulses_is_a_finding(amplitudes, knee, loss):
     assert "--model nonlinear," in said(result)
 
 
+def test_a_learned_derivative_does_not_hide_a_slew_limit():
+    run = Run(spectrum(8, 6000))
+    run.samples[..., 2] -= 0.3 * np.maximum(run.samples[..., 2] - PEDESTAL - 600, 0)
+    result = run.calibrate()
+    assert (column(result, "derivative_corrected") & column(result, "chi2_restored")).any()
+    assert values(result, "amplitude_dependent") == {True}
+
+
+@pytest.mark.parametrize("kind", SPECTRA)
+def test_a_derivative_that_is_learned_from_jitter_is_no_such_finding(kind):
+    sim = Simulated(20, 3000, spectrum=kind, jitter=1, pileup=0.02)
+    wrong = sim.conditions(derivative=sim.detector.derivative * [1.1, 0.9, 1.1, 0.9, 1.1])
+    assert values(calibrate(sim.events, wrong), "amplitude_dependent") == {False}
+
+
 @pytest.mark.parametrize("amplitudes", [EXPONENTIAL, FLAT])
 @pytest.mark.parametrize("delay", [-25.0, 25.0, 50.0])
 def test_pileup_crowds_the_largest_amplitudes_but_is_no_such_finding(amplitudes, delay):

@@ -63,7 +63,7 @@ def days():
     detector, made = Simulated(100, 1, spread=0.005).detector, []
     for seed, noise_seed in ((1, 11), (2, 12), (3, 12)):
         noise = measure_noise(Simulated(100, 100, noise_seed, detector=detector, empty=1).events)
-        sim = Simulated(100, 5000, seed, detector=detector, spectrum="exponential")
+        sim = Simulated(100, 8000, seed, detector=detector, spectrum="exponential")
         known = {"shape": detector.predicted_shape, "derivative": detector.predicted_derivative}
         made.append((sim, joined(noise, cell_id=sim.ids, **known)))
     return made
