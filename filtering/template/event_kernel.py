@@ -8,18 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..compiled.jit import compiled
-from .nodes import (
-    MOST_INTERVALS,
-    ROOM,
-    Nodes,
-    add,
-    blend,
-    build,
-    clear,
-    dot,
-    pull_back,
-    uniform_weights,
-)
+from .nodes import MOST_INTERVALS, ROOM, Nodes, build, pull_back, uniform_weights
+from .rows import add, assign, blend, clear, dot, new_table
 from .spline import knots_in_use
 
 # The columns of `numbers`, which `Templates.packed` fills and explains.
@@ -32,7 +22,20 @@ FOUND, USED, WEIGHT, WEIGHT2, EXCESS_SCORE, EXCESS_INFORMATION = range(6)
 # How far an event is taken: to its best node, through the fit, or into the sums.
 SEARCH, FIT, SUM = range(3)
 # The rows of `small`, which has a column for each curve.
-_ALONG_T, _ALONG_D, _OVERLAP, _FEATURE = range(4)
+_ALONG_T, _ALONG_D, _OVERLAP, _FEATURE, _PRODUCT = range(5)
+
+
+@compiled
+def _add_triangles(
+    sums: np.ndarray, slot: int, count: int, matrices: np.ndarray, first: int, most: int, used: int
+) -> None:
+    """Add the lower triangles of `count` matrices, which begin every `most` rows from `first`."""
+    for at in range(count):
+        pair = 0
+        for c in range(used):
+            for k in range(c + 1):
+                sums[slot, at, pair] += matrices[first + at * most + c, k]
+                pair += 1
 
 
 @compiled
@@ -63,12 +66,14 @@ def fit_events(
     `sums.ModelSums` describes them.
     """
     size, most = pulses.shape[1], curves.shape[1]
-    width = (size + 7) // 8 * 8
-    white, work = np.zeros((size, width)), np.zeros((most + 4, width))
-    table, pull = np.empty((most * ROOM, width)), np.empty((most * ROOM, width))
+    white, work = new_table(size, size), new_table(most + 4, size)
+    table, pull = new_table(most * ROOM, size), new_table(most * ROOM, size)
     level, norm, built = np.empty(most * ROOM), np.empty(ROOM), np.empty(ROOM, np.int64)
     nodes = Nodes(white, table, level, np.empty((ROOM, size), np.int64), np.empty((ROOM, size, 4)))
-    small, inverse = np.zeros((4, most)), np.zeros((most, most))
+    small, inverse = new_table(5, most), new_table(most, most)
+    # A cell's `information` and `latent` as full matrices, until its last event is in.
+    moments = new_table((information.shape[1] + 2) * most, most)
+    small[:], inverse[:] = 0.0, 0.0
     # The rows of `work` are the curves at the event's time, then these four.
     s, t, d, spare = most, most + 1, most + 2, most + 3
 
@@ -94,9 +99,15 @@ def fit_events(
         centre = min(max(int((numbers[row, CENTRE] - origin) * per_step + 1.5), 1), intervals)
         for j in range(intervals + 3):
             built[j] = 0  # 1 once it is built, 2 once it has a gradient.
+        phases = int(numbers[row, PHASES])
+        early, late = numbers[row, EARLY], numbers[row, LATE]
+        per_phase = (phases - 1) / (late - early) if step else 0.0
+        for at in range((phases + 2) * most if task == SUM else 0):
+            clear(moments, at)
         clear(work, d)
         slope_level = 0.0
         for i in range(size):
+            clear(white, i)
             for at in range(size):
                 white[i, at] = whitener[row, i, at]
             if timed and not step:
@@ -105,8 +116,8 @@ def fit_events(
 
         for position in range(begin, stop):
             e = order[position]
-            clear(work, s)
-            for i in range(size):
+            assign(work, s, pulses[e, 0], white, 0)
+            for i in range(1, size):
                 add(work, s, pulses[e, i], white, i)
             power = dot(work, s, work, s)
 
@@ -232,7 +243,6 @@ def fit_events(
                 fitted[e, PEDESTAL] = -amplitude * in_model
                 for i in range(size):
                     fitted[e, PEDESTAL] += vectors[row, 2, i] * pulses[e, i]
-            early, late = numbers[row, EARLY], numbers[row, LATE]
             if task != SUM or not early <= tau <= late:
                 continue
             totals[slot, FOUND] += 1
@@ -259,31 +269,29 @@ def fit_events(
             for c in range(used):
                 if means <= c < 3:
                     continue
-                clear(work, spare)
-                add(work, spare, boost * small[_FEATURE, c] * amplitude / widening, work, s)
+                assign(work, spare, boost * small[_FEATURE, c] * amplitude / widening, work, s)
                 for k in range(3, used if c >= 3 else 0):
                     add(work, spare, -gain * inverse[c, k], work, k)
                 for q in range(4):
                     add(pull, c * ROOM + j + q, weight * w[q], work, spare)
 
-            phases = int(numbers[row, PHASES])
-            place = (tau - early) / (late - early) * (phases - 1) if step else 0.0
+            place = (tau - early) * per_phase
             phase = min(int(place), phases - 2)
             upper = gain * (place - phase)
-            pair, root = 0, np.sqrt(boost)
             for c in range(3, used):
-                small[_FEATURE, c] *= root
+                small[_FEATURE, c] *= np.sqrt(boost)
             for c in range(used):
-                for k in range(c + 1):
-                    product = weight * small[_FEATURE, c] * small[_FEATURE, k]
-                    if k >= 3:
-                        product += weight * inverse[c, k]
-                        latent[slot, 1, pair] += weight * capped * inverse[c, k]
-                    latent[slot, 0, pair] += product
-                    information[slot, phase, pair] += (gain - upper) * product
-                    information[slot, phase + 1, pair] += upper * product
-                    pair += 1
+                assign(small, _PRODUCT, weight * small[_FEATURE, c], small, _FEATURE)
+                if c >= 3:
+                    add(small, _PRODUCT, weight, inverse, c)
+                    add(moments, most + c, weight * capped, inverse, c)
+                add(moments, c, 1.0, small, _PRODUCT)
+                add(moments, (phase + 2) * most + c, gain - upper, small, _PRODUCT)
+                add(moments, (phase + 3) * most + c, upper, small, _PRODUCT)
 
-        for j in range(intervals + 3):
-            if built[j] == 2:
-                pull_back(nodes, j, used, pull, gradient, slot)
+        if task == SUM:
+            for j in range(intervals + 3):
+                if built[j] == 2:
+                    pull_back(nodes, j, used, pull, gradient, slot)
+            _add_triangles(latent, slot, 2, moments, 0 * most, most, used)
+            _add_triangles(information, slot, phases, moments, 2 * most, most, used)

@@ -2,8 +2,7 @@
 
 Between the nodes, each whitened sample is a uniform cubic B-spline in τ. That is exact where
 knots and samples lie on one lattice with the nodes, and correct to fourth order elsewhere. An
-event then needs neither knots nor whitening of the model, only a few products of vectors. These
-are held in blocks of eight numbers, so that one compilation serves every record length.
+event then needs neither knots nor whitening of the model, only a few products of vectors.
 """
 
 from __future__ import annotations
@@ -13,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled.jit import compiled
-from ..compiled.simd import add_to, load, store, total
+from .rows import add, clear, dot
 from .spline import Weights, basis
 
-BLOCK = (0,) * 8
 MOST_INTERVALS = 512
 #: Row c·ROOM + j of a table belongs to curve c at node j.
 ROOM = MOST_INTERVALS + 4
@@ -40,35 +38,6 @@ class Nodes(NamedTuple):
     level: np.ndarray
     starts: np.ndarray
     weights: np.ndarray
-
-
-@compiled
-def dot(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
-    products = load(a, i, 0, BLOCK) * load(b, j, 0, BLOCK)
-    for at in range(8, a.shape[1], 8):
-        products = products + load(a, i, at, BLOCK) * load(b, j, at, BLOCK)
-    return total(products)
-
-
-@compiled
-def add(out: np.ndarray, i: int, factor: float, table: np.ndarray, j: int) -> None:
-    for at in range(0, out.shape[1], 8):
-        add_to(out, i, at, factor * load(table, j, at, BLOCK))
-
-
-@compiled
-def clear(out: np.ndarray, i: int) -> None:
-    for at in range(out.shape[1]):
-        out[i, at] = 0.0
-
-
-@compiled
-def blend(out: np.ndarray, i: int, table: np.ndarray, j: int, w: Weights) -> None:
-    """Set a row to the weighted sum of the rows j to j + 3 of a table."""
-    for at in range(0, out.shape[1], 8):
-        near = w[0] * load(table, j, at, BLOCK) + w[1] * load(table, j + 1, at, BLOCK)
-        far = w[2] * load(table, j + 2, at, BLOCK) + w[3] * load(table, j + 3, at, BLOCK)
-        store(out, i, at, near + far)
 
 
 @compiled

@@ -18,7 +18,7 @@ from ..sums.drawn import drawn_pulses
 from ..sums.steps import FillHistogram, Step
 from . import event_kernel as kernel
 from .learning.memory import DRAW
-from .learning.reference import Placed, aligned_input, place
+from .learning.reference import Placed, aligned_input, delayed, place
 from .learning.sums import ModelSums, SumVerdicts, fit_drawn
 from .learning.teacher import Teacher, in_threads
 from .learning.train import amplitude_bands, band_medians
@@ -71,7 +71,7 @@ def shape_error(model: Templates, sums: ModelSums, factor: np.ndarray) -> np.nda
     means = symmetric(sums.information.sum(axis=1)[:, :6], MEANS)
     means[:, 1:, 1:] += 1e-9 * means[:, :1, :1] * np.eye(2)
     means[~(means[:, 0, 0] > 0)] = np.eye(MEANS)
-    share = np.maximum(1, 2 * np.ptp(model.typical, axis=1).clip(max=model.spacing) / model.spacing)
+    share = np.maximum(1, 2 * model.phase_coverage)
     per_weight = np.linalg.inv(means)[:, 0, 0] * share * factor**2
     modes = model.modes(np.arange(len(model)), model.times)
     noise = np.einsum("nii->ni", model.covariance) * per_weight[:, None]
@@ -196,31 +196,20 @@ class Published:
     ) -> Learned:
         """Make `shape`, `derivative` and the OFCs those of the reference time and amplitude."""
         new, shapes = np.flatnonzero(is_corrected(self.outcome)), learned.shapes
-        model, at, every = self.placed.model[new], rows[new], np.arange(len(new))
-        shapes.shape[at] = model.shape(every, model.times)
-        slope = np.where(
-            model.arrival[:, None], model.shape(every, model.times, None, 1), model.slope
-        )
+        model, at = self.placed.model[new], rows[new]
+        shapes.shape[at], slope = (delayed(model, np.zeros(len(new)), order) for order in (0, 1))
         is_known = model.timed[:, None] | np.isfinite(cells.derivative[at])
         shapes.derivative[at], shapes.psi_error[at] = (
             np.where(is_known, slope, np.nan),
             self.error[new],
         )
-        moving, offset = at[model.arrival], self.placed.time_offset[new]
+        offset, moving = self.placed.time_offset[new], at[model.arrival]
         scatter = np.ptp(model.typical, axis=1) / 2 / np.sqrt(np.minimum(model.events, places))
-        shapes.time_offset[moving], shapes.derivative_corrected[moving] = (
-            offset[model.arrival],
-            True,
-        )
-        shapes.time_offset_error[moving] = np.where(np.isnan(offset), np.nan, scatter)[
-            model.arrival
-        ]
+        shapes.time_offset[at], shapes.derivative_corrected[moving] = offset, True
+        shapes.time_offset_error[at] = np.where(np.isnan(offset), np.nan, scatter)
         # The shape moves with its time origin, where that was measured.
-        drifts = np.where(model.arrival, self.placed.absorbed[new], not settings.keep_time)
-        blur = (
-            np.where(model.arrival, scatter, np.nan_to_num(shapes.time_offset_error[at])) * drifts
-        )
-        shapes.psi_error[at] = np.hypot(shapes.psi_error[at], np.nan_to_num(slope) * blur[:, None])
+        blur = np.nan_to_num(slope) * (scatter * self.placed.absorbed[new])[:, None]
+        shapes.psi_error[at] = np.hypot(shapes.psi_error[at], blur)
 
         final = cells.filter(shapes.shape, shapes.derivative)
         first = scale.FirstPrediction.of(cells, final if settings.flat else cells.filter())

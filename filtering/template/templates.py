@@ -279,6 +279,16 @@ class Templates:
         return self.curves[:, MEANS:].any(axis=2).sum(axis=1)
 
     @property
+    def usual_time(self) -> np.ndarray:
+        """The τ at which the curves are usually evaluated."""
+        return self.typical[:, 1] * self.arrival
+
+    @property
+    def phase_coverage(self) -> np.ndarray:
+        """From 0 to 1: how much of a sampling period the iterated times cover."""
+        return (np.ptp(self.typical, axis=1) / (0.8 * self.spacing)).clip(max=1) * self.arrival
+
+    @property
     def spacing(self) -> np.ndarray:
         """The time between each cell's closest samples."""
         return np.diff(self.times).min(axis=1)
@@ -292,9 +302,12 @@ class Templates:
     @property
     @np.errstate(all="ignore")
     def phases(self) -> np.ndarray:
-        """At how many times between the earliest and the latest the normal equations are summed."""
-        steps = np.ceil((self.arrivals[:, 2] - self.arrivals[:, 1]) / self.step - 1e-6)
-        most = 16 + 4 * self.times.shape[1]
+        """At how many times between the earliest and the latest the normal equations are summed.
+
+        There are two to a knot: with one, a curve could be zero at all of them and not between.
+        """
+        steps = np.ceil(2 * (self.arrivals[:, 2] - self.arrivals[:, 1]) / self.step - 1e-6)
+        most = 32 + 12 * self.times.shape[1]
         return np.where(self.step > 0, np.nan_to_num(steps + 1).clip(5, most), 2).astype(np.int64)
 
     def shape(
@@ -349,7 +362,7 @@ class Templates:
         numbers[:, k.EXCESS], numbers[:, k.KEPT_EXCESS] = self.excess, self.excess * self.variation
         numbers[:, k.LOW : k.HIGH + 1] = self.amplitudes
         numbers[:, k.FIRST : k.LAST + 1] = self.arrivals * self.arrival[:, None]
-        numbers[:, k.CENTRE] = self.typical[:, 1] * self.arrival
+        numbers[:, k.CENTRE] = self.usual_time
         numbers[:, k.STEP], numbers[:, k.PHASES] = np.nan_to_num(self.step), self.phases
         numbers[:, k.CUT], numbers[:, k.TAILS] = outlier_cut(ndf), TAILS
         numbers[:, k.BOOST] = boost(ndf)

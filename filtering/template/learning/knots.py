@@ -30,7 +30,8 @@ def place_knots(model: Templates) -> np.ndarray:
     start, end = times[:, :1] - last, times[:, -1:] - first
     seen = times[:, :1] - late, times[:, -1:] - early
     grid = (
-        np.concatenate([times, times[:, 1:] - np.diff(times) / 2], axis=1) - model.typical[:, 1:2]
+        np.concatenate([times, times[:, 1:] - np.diff(times) / 2], axis=1)
+        - model.usual_time[:, None]
     )
     ends = [
         grid[:, i, None] + _BEYOND * (to - grid[:, i, None])
@@ -75,10 +76,10 @@ def guide_on_knots(guide: Templates, model: Templates) -> np.ndarray:
     the model, so that its edges and corners lie where the model's are.
     """
     curves = on_knots(guide, model.knots)
-    wide = guide.present & (model.typical[:, 2] - model.typical[:, 0] > model.spacing / 2)
+    wide = guide.present & (model.phase_coverage > 0.6)
     if not len(rows := np.flatnonzero(wide)):
         return curves
-    knots, times = model.knots[rows], model.times[rows] - model.typical[rows, 1:2]
+    knots, times = model.knots[rows], model.times[rows] - model.usual_time[rows, None]
     wanted, moved = model.shape(rows, knots), knots
     weight = (
         np.sqrt(np.gradient(knots, axis=1)) * (knots >= times[:, :1]) * (knots <= times[:, -1:])

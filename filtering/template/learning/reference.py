@@ -17,6 +17,7 @@ from ...fit import Fit
 from ...ofc import optimal_filter
 from ...quality import scale
 from ...shape import flat_start
+from .. import spline
 from ..start import through_samples
 from ..templates import Templates
 from .teacher import Teacher
@@ -47,37 +48,46 @@ class Placed(NamedTuple):
     by_peak: np.ndarray
 
 
-def _at(model: Templates, delay: np.ndarray, derivative: int = 0) -> np.ndarray:
-    return model.shape(np.arange(len(model)), model.times - delay[:, None], None, derivative)
+def delayed(model: Templates, delay: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """Return the reference pulses (n, N) or their derivative. Without `arrival` it is linear."""
+    every, moves, delay = np.arange(len(model)), model.arrival[:, None], delay[:, None]
+    values = model.shape(every, model.times - delay * moves, None, derivative)
+    if derivative:
+        return np.where(moves, values, model.slope)
+    return values - np.nan_to_num(model.slope) * delay * ~moves
 
 
 @np.errstate(all="ignore")
 def _delay(teacher: Teacher, first: scale.FirstPrediction, model: Templates) -> np.ndarray:
     """Return by how much each template must be delayed to be in time with the first prediction."""
     cells, delay, every = teacher.cells, np.zeros(len(model)), np.arange(len(model))
-    if not model.arrival.any():
+    if not (model.timed & model.present).any():
         return delay
-    if first.inherited.any() or not cells.fit.time:
+    origin = None
+    if (first.inherited & model.arrival).any() or not cells.fit.time:
         plain = replace(cells, shape=first.shape, derivative=first.shape * np.nan)
         origin = through_samples(plain, teacher.times)
         # An earlier calibration may have moved the origin by many samples.
-        delay -= first.inherited * np.nan_to_num(origin.fit(every, _at(model, delay)).time)
-    if not cells.fit.time:
-        fit = Fit(True, cells.fit.pedestal)
-        b = optimal_filter(first.shape, cells.covariance, _at(origin, 0 * delay, 1), fit).weights[
-            :, 1
-        ]
-    else:
-        b = first.weights[:, 1]
+        rough = np.nan_to_num(origin.fit(every, delayed(model, delay)).time)
+        delay -= rough * (first.inherited & model.arrival)
+    b = first.weights[:, 1 if cells.fit.time else 0]
+    if origin is not None and not cells.fit.time:
+        slope, fit = delayed(origin, 0 * delay, 1), Fit(True, cells.fit.pedestal)
+        b = optimal_filter(first.shape, cells.covariance, slope, fit).weights[:, 1]
     for _ in range(6):
-        step = np.vecdot(b, _at(model, delay)) / np.vecdot(b, _at(model, delay, 1))
+        step = np.vecdot(b, delayed(model, delay)) / np.vecdot(b, delayed(model, delay, 1))
         delay += np.nan_to_num(step).clip(-model.spacing / 2, model.spacing / 2)
-    return delay * model.arrival
+    return delay * model.timed
 
 
+@np.errstate(all="ignore")
 def _input(teacher: Teacher, first: scale.FirstPrediction) -> tuple[np.ndarray, np.ndarray]:
     given, delay = teacher.given, _delay(teacher, first, teacher.given)
-    return np.where(given.arrival[:, None], _at(given, delay), teacher.cells.shape), delay
+    cells, moves = teacher.cells, given.arrival
+    if cells.fit.time:  # A fixed shape's delay is linear, and adds no amplitude.
+        b = first.weights[:, 1]
+        delay = np.where(moves, delay, np.vecdot(b, cells.shape) / np.vecdot(b, cells.derivative))
+    return np.where(moves[:, None], delayed(given, delay), cells.shape), delay
 
 
 def aligned_input(teacher: Teacher) -> np.ndarray:
@@ -95,16 +105,16 @@ def place(teacher: Teacher, model: Templates) -> Placed:
     it moves to the median arrival, so that `shape` and the OFCs suit the pulses.
     """
     cells, settings, n = teacher.cells, teacher.settings, len(model)
-    early, median, late = model.typical.T * model.arrival
+    early, median, late = model.typical.T
     level, by_peak = np.zeros(n), np.zeros(n, bool)
     if settings.flat:
-        origin, aligned, offset = median, _at(model, median), np.full(n, np.nan)
+        origin, aligned, offset = median, delayed(model, median), np.full(n, np.nan)
         size, by_peak = flat_start.flat_scale(cells, aligned)
         factor = (1 + settings.lam) / size
     else:
         first = scale.FirstPrediction.of(cells, teacher.start.before)
         (stated, before), delay = _input(teacher, first), _delay(teacher, first, model)
-        aligned, wanted = _at(model, delay), first.amplitude(stated)
+        aligned, wanted = delayed(model, delay), first.amplitude(stated)
         if settings.lam:
             wanted *= scale.lambda_factor(replace(cells, shape=stated), first, settings)
         factor = wanted / first.amplitude(aligned)
@@ -115,7 +125,10 @@ def place(teacher: Teacher, model: Templates) -> Placed:
 
     curves = model.curves * factor[:, None, None]
     curves[:, 0] += level[:, None] * (np.arange(curves.shape[2]) < model.knot_counts[:, None] + 2)
-    moved = origin[:, None]
+    moved = (origin * model.arrival)[:, None]
+    if (linear := model.timed & ~model.arrival & model.present).any():
+        shift = spline.through(model.times, (model.slope * (origin * factor)[:, None])[:, None])
+        curves[linear, :1] -= spline.widened(shift, (1, curves.shape[2]))[linear]
     placed = replace(
         model,
         knots=model.knots + moved,
@@ -123,7 +136,7 @@ def place(teacher: Teacher, model: Templates) -> Placed:
         excess=model.excess * factor**2,
         amplitudes=model.amplitudes / factor[:, None],
         arrivals=model.arrivals - moved,
-        typical=model.typical - moved,
+        typical=model.typical - origin[:, None],
         slope=model.slope * factor[:, None],
     )
     return Placed(

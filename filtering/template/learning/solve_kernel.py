@@ -6,7 +6,7 @@ import numpy as np
 
 from ...compiled.jit import compiled
 from ..event_kernel import CENTRE, EARLY, LATE, PHASES, STEP, TIMED
-from ..nodes import add, clear, dot
+from ..rows import add, clear, dot, new_table
 from ..spline import basis, knots_in_use
 
 
@@ -22,10 +22,14 @@ def _roughness(
     """Fill in ∫f‴², with time counted in samples. Return it for the pulse, and over ∫f².
 
     Beyond the usual places of the samples, ∫f′² is added, so that a curve levels off there.
+    The second half of `penalty` is for the curves after the first, which level off at once where
+    no sample has fallen.
     """
     count, size = knots_in_use(knots, row), vectors.shape[2]
     begin = vectors[row, 0, 0] - numbers[row, CENTRE]
     end = vectors[row, 0, size - 1] - numbers[row, CENTRE]
+    first_seen = vectors[row, 0, 0] - numbers[row, LATE]
+    last_seen = vectors[row, 0, size - 1] - numbers[row, EARLY]
     rough, steep, power = 0.0, 0.0, 0.0
     for outside in range(2):
         i = 0
@@ -35,7 +39,7 @@ def _roughness(
                 i += 1
             spacing = vectors[row, 0, i + 1] - vectors[row, 0, i]
             _, slope = basis(knots, row, count, left + gap / 2, at, (0.0, spacing, 0.0))
-            share, w = gap / spacing, slope
+            share, w, unseen = gap / spacing, slope, 0.0
             if not outside:
                 bend = (0.0, 0.0, 2 * spacing**3 / gap)
                 _, a = basis(knots, row, count, left + gap / 4, at, bend)
@@ -49,11 +53,14 @@ def _roughness(
                 steep += share * first**2
                 power += share * pulse[at + 1] ** 2
             else:
+                if not first_seen < left + gap / 2 < last_seen:
+                    unseen = 30 * share
                 share *= rough / steep * max(begin - left - gap / 2, left + gap / 2 - end, 0.0)
                 share /= max(numbers[row, LATE] - numbers[row, EARLY], spacing)
             for q in range(4):
                 for p in range(4):
                     penalty[at + q, at + p] += share * w[q] * w[p]
+                    penalty[len(penalty) // 2 + at + q, at + p] += (share + unseen) * w[q] * w[p]
     return rough, rough / power
 
 
@@ -85,15 +92,15 @@ def solve_curves(
     `roughest`.
     """
     size, most, room = vectors.shape[2], curves.shape[1], curves.shape[2]
-    width, wide, nodes = (size + 7) // 8 * 8, room // 8 * 8 + 8, information.shape[1]
-    white, work = np.zeros((size, width)), np.zeros((3, width))
-    design, moved = np.zeros((nodes * room, width)), np.zeros((nodes * most, width))
-    gram, matrix = np.zeros((nodes * room, wide)), np.zeros((room, wide))
-    penalty, rows = np.zeros((room, wide)), np.zeros((5, wide))
+    nodes = information.shape[1]
+    white, work = new_table(size, size), new_table(3, size)
+    design, moved = new_table(nodes * room, size), new_table(nodes * most, size)
+    gram, matrix = new_table(nodes * room, room), new_table(room, room)
+    penalty, rows = new_table(2 * room, room), new_table(5, room)
+    white[:], gram[:] = 0.0, 0.0
     # The rows of `work` are t, d and spare. Those of `rows` hold a number for each coefficient:
     # its mean effect on the amplitude (t), the time (d) and the level; the curve; and the step.
-    t, d, spare, level = np.int64(0), np.int64(1), np.int64(2), np.int64(2)
-    curve, step = np.int64(3), np.int64(4)
+    t, d, spare, level, curve, step = 0, 1, 2, 2, 3, 4
 
     for row in range(len(numbers)):
         count, phases = knots_in_use(knots, row), int(numbers[row, PHASES])
@@ -102,7 +109,9 @@ def solve_curves(
             total += information[row, g, 0, 0]
         if count < 2 or not total > 0:
             continue
-        penalty[:], rows[:] = 0.0, 0.0
+        penalty[:], rows[:], has_pedestal = 0.0, 0.0, False
+        for i in range(size):
+            has_pedestal |= vectors[row, 2, i] != 0
         rough, ridge = _roughness(penalty, numbers, vectors, knots, row, curves[row, 0])
         for i in range(size):
             for at in range(size):
@@ -127,7 +136,7 @@ def solve_curves(
                 value, slope = 0.0, 0.0
                 for q in range(4):
                     add(design, base + at + q, w[q], white, i)
-                    rows[level, at + q] += share * w[q] * vectors[row, 2, i]
+                    rows[level, at + q] += share * w[q] * has_pedestal / size
                     value += w[q] * curves[row, 0, at + q]
                     slope += slopes[q] * curves[row, 0, at + q]
                 add(work, t, value, white, i)
@@ -152,6 +161,7 @@ def solve_curves(
                 clear(moved, g * most + c)
             if not weight > 0:
                 continue
+            own = room if c else 0  # Where this curve's penalty begins.
             clear(rows, curve)
             clear(rows, step)
             for k in range(used):
@@ -169,23 +179,31 @@ def solve_curves(
                     rows[step, k] -= dot(design, g * room + k, work, spare)
 
             # MacKay's rule for the smoothing: the penalty equals the parameters that are spent.
-            found, usual, shrink = smoothest[row] * rough, 0.0, 0.01 * ridge if c else 0.0
+            found, usual, shrink = (
+                (smoothest[row] if c else 1e-3) * rough,
+                0.0,
+                0.01 * ridge if c else 0.0,
+            )
             for k in range(used):
-                found += rows[curve, k] * (dot(penalty, k, rows, curve) + shrink * rows[curve, k])
+                found += rows[curve, k] * (
+                    dot(penalty, own + k, rows, curve) + shrink * rows[curve, k]
+                )
                 usual += matrix[k, k] / used
             found, spent = min(found, roughest[row]), float(used)
             for _ in range(3):
                 smoothing, spent = (1 + spent) / found, 0.0
                 for k in range(used):
-                    spent += matrix[k, k] / (matrix[k, k] + smoothing * (penalty[k, k] + shrink))
-            smoothing = (1 + spent + stiffness[row]) / found
+                    spent += matrix[k, k] / (
+                        matrix[k, k] + smoothing * (penalty[own + k, k] + shrink)
+                    )
+            smoothing = (1 + spent) / found + stiffness[row] / max(found, 0.0 if c else rough / 100)
 
             # The mean pulse keeps its scale, time and level. The other curves have none of these.
             for k in range(used):
-                add(matrix, k, smoothing, penalty, k)
+                add(matrix, k, smoothing, penalty, own + k)
                 matrix[k, k] += smoothing * shrink + 1e-10 * usual
                 rows[step, k] -= smoothing * (
-                    dot(penalty, k, rows, curve) + shrink * rows[curve, k]
+                    dot(penalty, own + k, rows, curve) + shrink * rows[curve, k]
                 )
             for column in range(3):
                 firmness = usual * used if column == level else weight

@@ -19,6 +19,8 @@ MOST_MODES = 16
 MOST_BANDS = 24
 #: The misfit that all pulses of a band share is variation only below this fraction of the pulse.
 LARGEST_REMAINDER = 0.03
+#: The modes take it in by degrees, lest a few far pulses own them.
+MOST_LENIENT = 5.0
 #: A mode needs this many events.
 EVENTS_PER_MODE = 6
 #: While it is learned, no mode is left to explain less than this share, lest it die out too soon.
@@ -113,7 +115,8 @@ def leniency_of(model: Templates, fitted: np.ndarray, excess: np.ndarray) -> np.
     ratio = np.take_along_axis(np.pad(ratio, ((0, 0), (0, 1)), constant_values=1), band, axis=1)
     # What the polynomial leaves may become variation. A band of piled-up pulses must not.
     limit = (LARGEST_REMAINDER * amplitude / fitted[..., kernel.ERROR]) ** 2 / chi2_median(ndf)
-    return np.where((model.ranks > 0)[:, None] & (ratio > limit), 1, ratio)
+    for_modes = np.where(ratio > limit, 1, ratio.clip(max=MOST_LENIENT))
+    return np.where((model.ranks > 0)[:, None], for_modes, ratio)
 
 
 @np.errstate(all="ignore")
@@ -174,7 +177,12 @@ def iterate(
         )
         update = improve(some, sums, guide[rows], damping)
         damping, ndf = 0.0, some.ndf[:, None]
-        curves[rows], excess[rows] = update.model.curves, misfit(some, fitted)[0]
+        curves[rows], power = update.model.curves, some.amplitudes[:, 1] ** 2
+        # κ was measured before the step, so what the step gains is taken off it.
+        before, after = (1 + kappa * power for kappa in (some.excess, misfit(some, fitted)[0]))
+        gained = before * (update.gain / sums.used + update.absorbed.clip(0)) / some.ndf
+        after = np.fmax(after - 0.8 * np.nan_to_num(gained), after / 4).clip(1)
+        excess[rows] = (after - 1) / power
 
         # Marchenko and Pastur's edge: the largest eigenvalue that noise alone gives.
         ratio = (
@@ -185,14 +193,13 @@ def iterate(
         lift = np.minimum(WEAKEST, edge / 4) / np.maximum(update.explained, 1e-3)
         curves[rows, MEANS:] *= np.nan_to_num(np.sqrt(lift).clip(1), nan=1)[:, :, None]
 
-        power = some.amplitudes[:, 1] ** 2
-        narrowing = abs(np.log((1 + excess[rows] * power) / (1 + some.excess * power)))
+        narrowing = abs(np.log(after / before))
         if lenient and len(eased := np.flatnonzero(leniency[rows].max(axis=1) > 1)):
-            before = leniency[rows[eased]]
+            former = leniency[rows[eased]]
             leniency[rows[eased]] = leniency_of(some[eased], fitted[eased], excess[rows[eased]])
-            narrowing[eased] += abs(np.log(leniency[rows[eased]] / before)).max(axis=1)
-        allowed = np.where(some.ranks > 0, 0.2, 1.0) * update.freedom
-        rows = rows[(update.gain > allowed) | (narrowing > 0.15)]
+            narrowing[eased] += abs(np.log(leniency[rows[eased]] / former)).max(axis=1)
+        allowed = np.where(some.ranks > 0, 0.3, 1.0) * update.freedom + 3
+        rows = rows[(update.gain > allowed) | (narrowing > 0.2)]
     return model, np.isin(np.arange(len(model)), rows), significant
 
 
@@ -228,7 +235,7 @@ def _with_modes(model: Templates, drawn: Drawn, events: np.ndarray) -> Templates
     share = along / (model.knot_counts[:, None, None] + 1)
     seeds = np.cos(np.pi * (number + 2.3) * share + number) * (share <= 1)
     seeds *= number < ranks[:, None, None]
-    times = model.times - model.typical[:, 1:2]
+    times = model.times - model.usual_time[:, None]
     white = spline.evaluate(model.knots, seeds, np.arange(n), times) @ model.whitener
     size = np.sqrt(model.excess + model.amplitudes[:, 1] ** -2)[:, None] / np.sqrt(
         np.vecdot(white, white)
@@ -255,4 +262,6 @@ def _within_amplitudes_seen(model: Templates, drawn: Drawn) -> Templates:
     curves = model.curves[:, : MEANS + model.ranks.max(initial=0)].copy()
     curves[:, 1:MEANS] *= (stretch ** [1, 2])[:, :, None]
     amplitudes = np.stack([low, reference, high], axis=1)
-    return replace(model, curves=curves, amplitudes=amplitudes, events=good.sum(axis=1) * 1.0)
+    typical = quantiles(np.where(good, fitted[..., kernel.TIME], np.nan), [0.1, 0.5, 0.9])
+    found = {"amplitudes": amplitudes, "typical": np.nan_to_num(typical)}
+    return replace(model, curves=curves, events=good.sum(axis=1) * 1.0, **found)

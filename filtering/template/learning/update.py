@@ -20,7 +20,7 @@ from .sums import ModelSums
 LARGEST_STEP = 0.25
 #: T times a factor with the sampling period, or with a time warp of that period, fits every event
 #: equally well. Smoothness has to choose, and must outweigh the small gains that a spline can make
-#: by hiding its own errors there. So it may cost each event this much Q²,
+#: by hiding its own errors there. It may cost each event up to this much Q²,
 STIFFNESS = 0.05
 #: and steps in those directions are held back as if the events saw this share of them.
 DAMPING = 3e-3
@@ -87,7 +87,7 @@ def improve(model: Templates, sums: ModelSums, guide: np.ndarray, damping: float
     change, gain, freedom = np.zeros(curves.shape), np.zeros(n), np.zeros(n)
     tables = (*model.packed(0.0)[:-1], curves, widened(guide, (width,)))
     gradient = inverse @ sums.gradient[:, :size, :width]
-    every, times = np.arange(n), model.times - model.typical[:, 1:2]
+    every, times = np.arange(n), model.times - model.usual_time[:, None]
     pulse = np.pad(
         evaluate(model.knots, curves[:, :1], every, times)[:, 0], ((0, 0), (1, 1)), "edge"
     )
@@ -95,13 +95,14 @@ def improve(model: Templates, sums: ModelSums, guide: np.ndarray, damping: float
     signal = np.vecdot(white, white) * sums.information[:, :, 0].sum(axis=1) / sums.used
     smoothest = np.fmin(4 / signal, 1e-3)  # That of a change of 2σ in a typical pulse.
     roughest = ROUGHEST * sum((np.diff(pulse, order) ** 2).sum(axis=1) for order in (2, 3))
+    share = np.maximum(model.phase_coverage, 0.1)
     given = (
         *tables,
         gradient,
         information,
-        STIFFNESS * sums.used * model.arrival,
+        STIFFNESS * sums.used * share,
         smoothest,
-        roughest,
+        roughest * share,
     )
     solve_curves(*map(frozen, given), max(damping, DAMPING), change, gain, freedom)
     within = (model.knots >= times[:, :1]) & (model.knots <= times[:, -1:])
