@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cells import Cells
+from ..pileup.learning import has_pileup
 from ..settings import Settings
 from ..shape.learn import Learned
 from ..shape.start import Start
@@ -37,7 +38,7 @@ def learn_model(
     cells: Cells, start: Start, learned: Learned, earlier: Arrays | None, settings: Settings
 ) -> Generator[Request, Arrays, Learned]:
     """Return the results of the fixed shape, with a pulse model in the cells that get one."""
-    learned = as_fixed(learned, earlier)
+    learned = as_fixed(cells, learned, earlier, settings)
     rows = np.flatnonzero(candidates(cells, learned, earlier or {}, settings))
     if not len(rows):
         return learned
@@ -45,7 +46,9 @@ def learn_model(
     teacher = Teacher.of(cells, start, settings, (shapes.shape, shapes.derivative))[rows]
     memory = Memory.of(teacher, earlier, rows)
     places = places_for(len(rows) if earlier is None else len(cells), cells.shape.shape[1])
-    step = DrawPulses(memory.arrays[DRAW[0]].shape[1] if memory.arrays else places, "model_")
+    if DRAW[0] in memory.arrays:
+        places = memory.arrays[DRAW[0]].shape[1]
+    step = DrawPulses(places, "model_")
     new = yield rows, teacher.request(teacher.first_templates(), kernel.SEARCH, step)
     draw, found = merged(new, memory.arrays), new["model_selected"]
     seen = found + memory.arrays.get("model_seen", 0)
@@ -73,9 +76,16 @@ def learn_model(
     return with_state(learned, state, rows, published.warnings)
 
 
-def as_fixed(learned: Learned, earlier: Arrays | None) -> Learned:
+def as_fixed(cells: Cells, learned: Learned, earlier: Arrays | None, settings: Settings) -> Learned:
     """Name every cell's terms, and set the fixed sums aside for the next run."""
     columns = learned.columns | {"terms": np.full(len(learned.outcome), "fixed", object)}
+    if not settings.terms.auto and (piled := int(has_pileup(cells).sum())):
+        note = (
+            f"{piled:,} cells with pile-up keep a fixed shape: the terms of --model cannot be "
+            "learned through it. Learn them from a run without pile-up, then give those constants "
+            "to ofcal noise --refine 0 on the random triggers."
+        )
+        learned = replace(learned, warnings=[*learned.warnings, note])
     if earlier is None:
         return replace(learned, columns=columns)
     own = {name: array for name, array in earlier.items() if name.startswith("model_")}
@@ -88,6 +98,7 @@ def candidates(cells: Cells, learned: Learned, earlier: Arrays, settings: Settin
     counts, outcome = Counts.of(learned.sums["counts"]), learned.outcome
     only_noise = (outcome == Outcome.MOSTLY_NOISE) & (2 * counts.negative > counts.selected)
     able = ~is_excluded(outcome) & (outcome != Outcome.INVERTED) & ~only_noise
+    able &= ~has_pileup(cells)
     if not settings.terms.auto:
         return able
     verdicts, ndf = learned.verdicts, learned.filter.ndf
@@ -123,12 +134,22 @@ def remembered(anchor: Templates, sums: ModelSums, draw: Arrays, seen: np.ndarra
 
 
 def with_earlier(judging: Arrays, memory: Memory, rows: np.ndarray, state: Arrays) -> Arrays:
-    """Add the earlier runs' sums to those that judge some rows, and put the totals in `state`."""
+    """Add the earlier runs' sums to those that judge some rows, and put the totals in `state`.
+
+    ``model_unjudged`` counts the selected and the used events of the runs before a cell's first
+    model, which only the fixed shape has judged.
+    """
     totals = {}
     for name in (f"model_{name}" for name in JUDGING):
         totals[name] = judging[name]
         if name in memory.arrays:
             totals[name] = add_rows(judging[name], slice(None), memory.arrays[name][rows])
+    if "model_fixed" in memory.arrays:
+        first = memory.arrays.get("model_selected", np.zeros(len(memory.anchor)))[rows] == 0
+        before = memory.arrays.get("model_unjudged", memory.arrays["model_fixed"])[rows]
+        totals["model_unjudged"] = np.where(
+            first[:, None], memory.arrays["model_fixed"][rows], before
+        )
     if state:
         state |= spread(totals, rows, len(memory.anchor))
     return totals

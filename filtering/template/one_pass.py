@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cells import Cells
+from ..pileup.learning import has_pileup
 from ..settings import Settings
 from ..shape.learn import Learned
 from ..shape.start import Start
@@ -96,11 +97,13 @@ def one_pass_solve(
 
     `learned` are the results of the fixed shape, and `sums` hold those of `one_pass_request`.
     """
-    learned, shapes = as_fixed(learned, earlier), learned.shapes
+    learned, shapes = as_fixed(cells, learned, earlier, settings), learned.shapes
     everyone = Teacher.of(cells, start, settings, (shapes.shape, shapes.derivative))
     following, places = _in_force(everyone, known), sums[DRAW[0]].shape[1]
     wanted = candidates(cells, learned, earlier or {}, settings)
-    rows = np.flatnonzero(wanted | (following.present & ~is_excluded(learned.outcome)))
+    rows = np.flatnonzero(
+        wanted | (following.present & ~is_excluded(learned.outcome) & ~has_pileup(cells))
+    )
     if len(rows):
         teacher, in_force = everyone[rows], following[rows]
         new = {name: array[rows] for name, array in sums.items() if name.startswith("model_")}

@@ -171,11 +171,14 @@ class Published:
             sums[name] = add_rows(sums[name], rows, own[name])
         sums["counts"], sums["moments"] = sums["counts"].copy(), sums["moments"].copy()
         counts = Counts.of(sums["counts"])
-        # The mean before the correction stays that of the events which the fixed filter selected.
+        more_selected, more_used = own.get("unjudged", np.zeros((1, 2), np.int64)).T
+        selected = own["selected"] + more_selected
+        # Each mean of Q² stays that of the events in its histogram.
         sums["before_total"] = sums["before_total"].copy()
-        sums["before_total"][rows] *= own["selected"] / np.maximum(counts.selected[rows], 1)
-        counts.selected[rows] = own["selected"]
-        Moments.of(sums["moments"]).used[rows] = Trend.of(own["trend"]).used
+        sums["before_total"][rows] *= selected / np.maximum(counts.selected[rows], 1)
+        sums["after_total"][rows] *= selected / np.maximum(own["selected"], 1)
+        counts.selected[rows] = selected
+        Moments.of(sums["moments"]).used[rows] = Trend.of(own["trend"]).used + more_used
 
         judged = (self.outcome == Outcome.OK) & (own["selected"] >= max(settings.min_events, 20))
         for ndf in np.unique(model.ndf).tolist():

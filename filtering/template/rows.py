@@ -64,7 +64,7 @@ class _Rows:
         return self.builder.fadd(one, other, flags=_FLAGS)
 
     def each_block(self, body: Callable[[], Any]) -> None:
-        """Loop at least once. Unrolled, the loop would be slower for the one block that is usual."""
+        """Loop at least once. Unrolled, the loop would be slower for a single block."""
         b = self.builder
         before, loop, after = b.block, b.append_basic_block(), b.append_basic_block()
         b.branch(loop)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...sums.cell_sums import Arrays
+from ...sums.columns import Counts, Moments
 from ...sums.drawn import drawn_pulses
 from .. import event_kernel as kernel
 from ..spline import widened
@@ -80,6 +81,9 @@ class Memory:
     @classmethod
     def of(cls, teacher: Teacher, earlier: Arrays | None, rows: np.ndarray) -> Memory:
         arrays = {n: a[rows] for n, a in (earlier or {}).items() if n.startswith("model_")}
+        if earlier and "counts" in earlier:
+            counts = Counts.of(earlier["counts"]).selected, Moments.of(earlier["moments"]).used
+            arrays["model_fixed"] = np.column_stack(counts)[rows].astype(np.int64)
         return cls(arrays, from_arrays(teacher, arrays))
 
     @property
