@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .crowding import Crowding, core
 from .pulse import Outline, slope
 from .spectrum import Noise
 
@@ -13,6 +14,11 @@ from .spectrum import Noise
 TOLERANCE = 1.01
 #: The windows that are tried reach this many lengths of the pulse to either side of it.
 MARGINS = (0.25, 1, 3, 9, np.inf)
+#: A window may let other pulses into this share of the records. Beyond it, each per cent of the
+#: records weighs as much as this many per cent of the amplitude's noise.
+FEW_LOST, COST_OF_LOSS = 0.02, 6.0
+#: The most that one bin over a sharp corner may add to the noise.
+CORNER_COST = 1.03
 #: What a gain in the precision of the time counts for, beside one in that of the amplitude.
 TIME_WEIGHT = 0.2
 
@@ -26,23 +32,71 @@ class Bins:
 
 
 def choose_bins(
-    pulse: np.ndarray, marks: Outline, noise: Noise, room: tuple[int, int], count: int
+    pulse: np.ndarray,
+    marks: Outline,
+    noise: Noise,
+    room: tuple[int, int],
+    count: int,
+    crowding: Crowding | None = None,
 ) -> Bins:
-    """Return `count` bins on the shortest window within `room` that does as well as any."""
-    windows, span = [], max(marks.end - marks.onset, count)
-    for margin in MARGINS:
-        start = int(np.clip(marks.onset - margin * span, room[0], room[1] - count))
-        stop = int(np.clip(marks.end + margin * span, start + count, room[1]))
-        windows.append((start, stop))
-    tried = [bins_on(window, pulse, marks, noise, count) for window in dict.fromkeys(windows)]
-    best = min(bins.amplitude_noise for bins in tried)
-    return next(bins for bins in tried if bins.amplitude_noise <= TOLERANCE * best)
+    """Return `count` bins on the shortest window within `room` that does as well as any.
+
+    A window holds the whole pulse, unless that would let other pulses into many records.
+    """
+
+    def inside(start: float, stop: float) -> tuple[int, int]:
+        start = int(np.clip(start, room[0], room[1] - count))
+        return start, int(np.clip(stop, start + count, room[1]))
+
+    span = max(marks.end - marks.onset, count)
+    windows = [inside(marks.onset - m * span, marks.end + m * span) for m in MARGINS]
+    least = core(marks, len(pulse))
+    unavoidable = crowding.share(inside(*least)) if crowding else 0.0
+
+    def lost(window: tuple[int, int]) -> float:
+        return max(crowding.share(window) - unavoidable - FEW_LOST, 0) if crowding else 0.0
+
+    if lost(windows[0]):
+        doublings = int(np.log2(span / marks.rise)) + 1
+        margins = marks.rise * (2.0 ** np.arange(0, doublings, 0.5) - 1)
+        windows = [inside(least[0] - m / 2, least[1] + m) for m in margins] + windows
+    tried = {window: bins_on(window, pulse, marks, noise, count) for window in set(windows)}
+    costs = {w: bins.amplitude_noise * (1 + COST_OF_LOSS * lost(w)) for w, bins in tried.items()}
+    good = [window for window in windows if costs[window] <= TOLERANCE * min(costs.values())]
+    return tried[min(good, key=lambda window: window[1] - window[0])]
+
+
+def with_whole_corner(
+    bins: Bins, pulse: np.ndarray, marks: Outline, noise: Noise, height: float
+) -> Bins:
+    """Return bins of which one spans the rise, if its foot is too sharp to interpolate.
+
+    Single samples at a corner depend on the arrival time in a way that no curve through them
+    follows, and the filter gives them large weights, so the amplitude would depend on it too.
+    Their sum hardly does. `height` is that of a typical pulse.
+    """
+    window, count = (int(bins.edges[0]), int(bins.edges[-1])), len(bins.edges) - 1
+    # A cubic misses the point midway between two samples by 3/128 of the fourth difference.
+    missed = 3 / 128 * height * abs(np.diff(pulse[max(marks.onset - 4, 0) : marks.edge + 3], 4))
+    whole = marks.onset - 2, marks.edge + int((pulse[marks.edge :] >= 0.8).argmax())
+    if (
+        missed.max(initial=0) <= np.sqrt(noise.lags[0] - noise.lags[1])
+        or np.ptp(window) - np.ptp(whole) < count
+    ):
+        return bins
+    merged = bins_on(window, pulse, marks, noise, count, whole)
+    return merged if merged.amplitude_noise <= CORNER_COST * bins.amplitude_noise else bins
 
 
 def bins_on(
-    window: tuple[int, int], pulse: np.ndarray, marks: Outline, noise: Noise, count: int
+    window: tuple[int, int],
+    pulse: np.ndarray,
+    marks: Outline,
+    noise: Noise,
+    count: int,
+    whole: tuple[int, int] | None = None,
 ) -> Bins:
-    """Return `count` bins on a window.
+    """Return `count` bins on a window, one of which is `whole` if that is given.
 
     Half of the edges are fine on the pulse's rise and ever coarser away from it, so that Q² sees
     every part. Each of the others is put where it lowers the noise of the fit most.
@@ -64,6 +118,12 @@ def bins_on(
 
     edges, factor = [0, size], np.zeros((count - 1, size + 1))
     fixed = _graded(size, marks.edge - start, marks.rise, count // 2)
+    barred = np.zeros(size + 1, bool)
+    if whole is not None:
+        first, last = np.clip(np.subtract(whole, start), 0, size)
+        barred[first + 1 : last] = True
+        fixed = sorted({first, last, *(j for j in fixed if not barred[j])} - {0, size})
+    barred[edges] = True
     gg = gt = tt = 1e-300  # The information on the amplitude, on both, and on the time.
     for column in range(count - 1):
         left = np.maximum(unknown, rounding)
@@ -73,9 +133,10 @@ def bins_on(
             on_time = tt + timing**2 / left
             on_amplitude = gg + signal**2 / left - (gt + signal * timing / left) ** 2 / on_time
             merit = on_amplitude * on_time**TIME_WEIGHT
-            merit[edges] = -np.inf
+            merit[barred] = -np.inf
             j = int(merit.argmax())
         edges.append(j)
+        barred[j] = True
         with_j = (variances + variances[j] - variances[abs(place - j)]) / 2
         with_j += share * (share[j] * variances[-1] - with_whole[j]) - share[j] * with_whole
         root = np.sqrt(left[j])

@@ -10,7 +10,8 @@ import numpy as np
 from ..fit import Fit
 from ..ofc import Filter, optimal_filter
 from .binning import Binning, bin_means
-from .bins import Bins, bins_on, choose_bins
+from .bins import Bins, bins_on, choose_bins, with_whole_corner
+from .crowding import Crowding, crowding_of
 from .pulse import Outline, denoised, first_pulse, outline, shifted, slope
 from .quiet import Quiet, begins_quietly, noise_of_records, noise_of_run
 from .search import Sighting, adc_step, find_pulses, find_rail, stated_rail
@@ -78,14 +79,17 @@ class CellSetup:
     share: float = 1.0
     height: float = 1.0
     sigma_before: float = np.nan
+    crowding: Crowding | None = None
 
     def bins(self, count: int) -> Bins:
         """Return the best `count` bins."""
         noise, length = self.quiet.noise, len(self.pulse)
-        if self.window:
-            return bins_on(self.window, self.pulse, self.marks, noise, count)
         room = (-self.shifts[0], length - self.shifts[1])
-        return choose_bins(self.pulse, self.marks, noise, room, count)
+        if self.window:
+            bins = bins_on(self.window, self.pulse, self.marks, noise, count)
+        else:
+            bins = choose_bins(self.pulse, self.marks, noise, room, count, self.crowding)
+        return with_whole_corner(bins, self.pulse, self.marks, noise, self.height)
 
     def filter(self, edges: np.ndarray, fit: Fit, covariance: np.ndarray | None = None) -> Filter:
         """Return the filter of the values between these edges, with times in samples."""
@@ -141,9 +145,15 @@ def set_up_cell(
         cell, seen = found
         pulse, marks = cell.pulse, cell.marks
     assert cell is not None
-    if (lead := marks.onset // 2) >= 16:
-        cell = replace(cell, sigma_before=float(np.median(aligned[:, :lead].std(axis=1))))
-    return replace(cell, shifts=_reach(seen.shifts, marks, length, choices)) if binned else cell
+    if not binned:
+        return cell
+    aligned, lead = shifted(records[seen.rows], seen.shifts), marks.onset // 2
+    return replace(
+        cell,
+        shifts=_reach(seen.shifts, marks, length, choices),
+        sigma_before=float(np.median(aligned[:, :lead].std(axis=1))) if lead >= 16 else np.nan,
+        crowding=crowding_of(aligned, pulse, marks),
+    )
 
 
 def _in_time(seen: Sighting) -> Sighting:

@@ -95,6 +95,9 @@ def noise_of_records(
     heights = centred @ shape / (shape @ shape)
     tail = heights @ (aligned - found.noise.pedestal)[:, start:end] / (heights @ heights)
     after = aligned[:, start:end] - np.outer(heights, tail)
+    after += (after - after.mean()) * (
+        np.sqrt(len(after) / (len(after) - 1)) - 1
+    )  # The tail's fit.
     other = _quiet(_cut(after, longest), (start, end), length, step)
     ours, theirs = (q.noise.variance_within(stop) for q in (found, other))
     return other if theirs <= 1.3 * ours else found
