@@ -94,13 +94,11 @@ def main() -> None:
         shares = re.findall(r"the workers read (.*) of them", (remote / "log").read_text())[0]
         windows = (str(next(folder.glob("out/2024*"))) for folder in (local, remote))
         compared, counted = compare_results(*windows), published_rows(remote / "out")
-    largest = checkpoints["summary"]["state_size"]["max"] / 1e6
     found = {
         "Cells": f"{given.cells:,}",
         "Rows written, and published": f"{rows:,}, {counted:,}",
         "Each worker's share of the rows, before the kill": shares,
         "Restores from a checkpoint": checkpoints["counts"]["restored"],
-        "Largest checkpoint": f"{largest:,.0f} MB",
         "Heap of a task manager": f"{heap:,} MB",
         **found,
         "Against the local watch": "; ".join(compared.differences)

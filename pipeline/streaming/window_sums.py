@@ -23,6 +23,8 @@ from .watermarks import OpenWindow, Taught
 
 #: Results that were solved for the next window's sake wait for their turn up to this many bytes.
 _KEPT_BYTES = 256 << 20
+#: Merging drawn pulses takes several times their memory, so it goes by this many cells at a time.
+_MERGED_CELLS = 32_768
 
 
 @dataclass
@@ -42,9 +44,16 @@ class WindowSums:
         return OnePass(self.setup.conditions, self.setup.settings, in_force)
 
     def add(self, window: OpenWindow, sums: CellSums) -> None:
+        """Store a window's sums with these added, which give up their arrays."""
         if window.sums is not None:
             self._solved.pop(window.sums, None)
-            sums = self._take(window.sums).absorb(sums)
+            total = self._take(window.sums).absorb(CellSums(tally=sums.tally))
+            for start in range(0, len(sums), _MERGED_CELLS):
+                rows = slice(start, start + _MERGED_CELLS)
+                arrays = {name: array[rows] for name, array in sums.arrays.items()}
+                total.absorb(CellSums(sums.cell[rows], sums.gain_phase[rows], arrays))
+            sums.arrays.clear()
+            sums = total
         window.sums = self.write(sums)
         self._last = {window.sums: sums}
 

@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 
 #: Flink passes on a step's output when its bundle ends, by default after a second.
 FLINK_OPTIONS = ("--max_bundle_time_mills=100", "--finish_bundle_before_checkpointing")
+#: Seconds between two warnings that an order is not done.
+_REMINDER = 300
 
 
 class StoppedError(Exception):
@@ -70,7 +72,7 @@ class LocalWorkers:
                     | "Deliver" >> beam.MapTuple(exchange.deliver)
                 )
             )
-            sums = CellSums.join(exchange.collect())
+            sums = CellSums.join(exchange.collect(), consume=True)
         take_counts(sums, "worker")
         return sums
 
@@ -100,7 +102,7 @@ class FlinkWorkers:
         stopped: Callable[[], bool],
     ) -> CellSums:
         order = SumOrder(step, options, self._deal(pieces))
-        sums = CellSums.join(self._carry_out(order, BLOCKS + 1, stopped))
+        sums = CellSums.join(self._carry_out(order, BLOCKS + 1, stopped), consume=True)
         if (rows := +take_counts(sums, "worker")).total():
             shares = ", ".join(f"{n / rows.total():.0%}" for n in rows.values())
             log.info("summed %d rows; the workers read %s of them", rows.total(), shares)
@@ -124,8 +126,12 @@ class FlinkWorkers:
             # its time, and the watermark lets Flink forget the orders before it.
             shares = [(number, [exchange.folder, share]) for share in range(len(self._loads))]
             follow_log.append(self._feed, shares, number)
+            reminder = time.monotonic() + _REMINDER
             while len(results) < expected:
                 self._check()
+                if time.monotonic() > reminder:
+                    reminder += _REMINDER
+                    log.warning("still waiting for Flink. Has the job slots, or does it restart?")
                 if stopped():
                     raise StoppedError
                 time.sleep(0.05)
