@@ -119,6 +119,7 @@ class EventFit:
             _, solution = self._step(events[some], found, others, most_steps=1)
             values = np.nan_to_num(solution.values[:, -tried.shape[1] :])
             found.delays[:, place] = tried[np.arange(len(some)), values.argmax(axis=1)]
+            found.others[:, place] = values.max(axis=1)
             some, found = some[values.any(axis=1)], found[values.any(axis=1)]
             if len(some):
                 found = self._settled(events[some], found)
@@ -185,13 +186,17 @@ class EventFit:
             pulses.delayed(rows, last.delays),
             (late - early) / (2 * nudge[:, :, None]),
         ]
+        sizes = np.nan_to_num(last.others)
+        varied = pulses.delayed_modes(rows, last.delays) * sizes[:, :, None, None]
+        modes = [modes * amplitude[:, None, None], varied.reshape(len(rows), -1, shape.shape[1])]
         groups = [
             Columns(FREE, np.concatenate(free, axis=1)),
-            Columns(MODE, modes * amplitude[:, None, None]),
+            Columns(MODE, np.concatenate(modes, axis=1)),
             Columns(TIME, np.where(fit.time & ~free_time[:, None], slope, 0)[:, None]),
             *([] if choices is None else [choices]),
         ]
-        whiteners = events.whiteners / np.sqrt(1 + excess * amplitude**2)[:, None, None]
+        inflation = 1 + excess * (amplitude**2 + (sizes**2).sum(axis=1))
+        whiteners = events.whiteners / np.sqrt(inflation)[:, None, None]
         solution = Design.of(whiteners, groups).fit(events.records, most_steps=most_steps)
 
         values = solution.values

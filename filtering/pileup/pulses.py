@@ -114,6 +114,23 @@ class Pulses:
             pulses[averaged] = np.diff(areas) / np.diff(self._edges[own])[:, None]
         return pulses * np.isfinite(delays)[:, :, None]
 
+    def delayed_modes(self, rows: np.ndarray, delays: np.ndarray) -> np.ndarray:
+        """Return the ways (e, P, R, N) in which `delayed` pulses may differ from the reference one.
+
+        Beside the modes of variation they are the changes towards the lowest and the highest
+        amplitude. A pulse that rides on another need not have the shape of its own amplitude.
+        """
+        (count, places), size = delays.shape, self.times.shape[1]
+        if (models := self.templates) is None or not delays.size:
+            return np.zeros((count, places, 0, size))
+        at = (self.times[rows, None] - np.nan_to_num(delays)[:, :, None]).reshape(count, -1)
+        ways = [models.modes(rows, at) * models.variation[rows, None, None]]
+        if models.nonlinear[rows].any():
+            low, reference, high = (models.shape(rows, at, a) for a in models.amplitudes[rows].T)
+            ways.append(np.stack([low - reference, high - reference], axis=1))
+        modes = np.concatenate(ways, axis=1) * (at > self._onset[rows, None])[:, None]
+        return np.nan_to_num(modes).reshape(count, -1, places, size).swapaxes(1, 2)
+
     @cached_property
     def _raw_period(self) -> np.ndarray:
         middles = (self._edges[:, 1:] + self._edges[:, :-1]) / 2
@@ -121,7 +138,10 @@ class Pulses:
 
     @cached_property
     def _risen(self) -> np.ndarray:
-        return self.cells.shape[:, 0] > RISEN * self.cells.shape.max(axis=1)
+        shape = self.cells.shape
+        if self.cells.fit.pedestal:  # The shape then has an arbitrary offset.
+            shape = shape - shape.min(axis=1, keepdims=True)
+        return shape[:, 0] > RISEN * shape.max(axis=1)
 
     @cached_property
     def _onset(self) -> np.ndarray:
