@@ -240,12 +240,14 @@ def saturation() -> None:
 
 
 def recorded() -> None:
-    """Add to each pulse a fifth of another, which comes at a random time later in the window."""
+    """Add to each pulse a fifth of itself, later by a random time within the window."""
     source, rng, rows = DATA / "nist_tes" / "pileup_pulses.parquet", np.random.default_rng(0), {}
     records = read(str(source), "samples").astype(float)
     pulses = records - records[:, :110].mean(axis=1, keepdims=True)
     write("learn.parquet", records[::2])
-    ofcal("noise learn.parquet --samples 0:112:4 -o noise.parquet")
+    ofcal("noise learn.parquet --samples 0:112:4 -o noise.parquet")  # Before the pulses.
+    noise = pq.read_table("noise.parquet", columns=["cell_id", "pedestal", "covariance"])
+    pq.write_table(noise, "noise.parquet")
     window = "--conditions noise.parquet --samples 112:224:4 --flat --fit time,pedestal"
     for name, options, latest in (
         ("112:224:4", f"{window} --model auto", 90),
@@ -254,7 +256,7 @@ def recorded() -> None:
         ofcal(f"calibrate learn.parquet {options} -o result")
         held, found = records[1::2], {}
         spoilt = held.copy()
-        for record, second in zip(spoilt, rng.permutation(pulses[1::2]), strict=True):
+        for record, second in zip(spoilt, pulses[1::2], strict=True):
             delay = rng.integers(1, latest)
             record[delay:] += 0.2 * second[:-delay]
         for label, samples in (("clean", held), ("spoilt", spoilt)):

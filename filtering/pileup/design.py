@@ -82,7 +82,7 @@ class Design:
     def of(cls, whiteners: np.ndarray, groups: Sequence[Columns]) -> Design:
         """Pack groups of columns, in rising order of kind. The first is the amplitude's."""
         kinds = np.repeat([g.kind for g in groups], [g.values.shape[1] for g in groups])
-        white = np.nan_to_num(whiteners @ np.concatenate([g.values for g in groups], axis=1).mT)
+        white = whiteners @ np.concatenate([g.values for g in groups], axis=1).mT
         n, size, k = white.shape
         odds, mean = (
             np.concatenate([np.broadcast_to(g[i], g.values.shape[:2]) for g in groups], axis=1)
@@ -92,7 +92,7 @@ class Design:
         used = (lengths > 0) & (odds > 0)
         lengths[~used] = 1
         columns, priors = np.zeros((n, size, k + -k % LANES)), np.ones((n, 5, k))
-        columns[:, :, :k] = white * (used / lengths)[:, None]
+        np.divide(white, lengths[:, None], out=columns[:, :, :k], where=used[:, None])
         priors[:, stepwise.LENGTH] = lengths
         priors[:, stepwise.ODDS] = np.where(used, np.where(kinds == TIME, TIME_ODDS, odds), 0)
         rates = np.where(used & np.isin(kinds, (MODE, PULSE)), 1 / (mean * lengths), 1)

@@ -7,6 +7,7 @@ their derivatives' columns point, as in Gauss's and Newton's method.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,8 +19,9 @@ from .design import Columns, Design, Solution
 from .pulses import Pulses
 from .stepwise import FREE, MODE, PULSE, TIME
 
-#: The steps in which a model's time and amplitude settle.
-STEPS = 5
+#: The most steps of one fit. It has settled once Q² moves by less than the second number, and the
+#: amplitude by less than that share of its error.
+MOST_STEPS, SETTLED = 8, 0.2
 #: The most further pulses that are fitted at any time; the odds, before the data are seen, that a
 #: record holds one more; and by how much it must lower Q² once its time is fitted.
 MOST_OTHERS, OTHER_ODDS, OTHER_Q2 = 3, 0.1, 20.0
@@ -61,12 +63,41 @@ class Measured(_Rows):
         numbers = np.full((7, events), np.nan)
         return cls(*numbers, np.zeros((events, places)), np.full((events, places), np.nan))
 
+    @property
+    def may_hold_more(self) -> np.ndarray:
+        """Where Q² is high enough, and has the freedom, to be worth a search for another pulse."""
+        return (self.q2 > np.maximum(self.ndf + OTHER_Q2 / 4, OTHER_Q2)) & (self.ndf > 2)
+
+    def with_places(self, places: int) -> Measured:
+        """Return this with the places for other pulses cut or filled up to so many."""
+        spare = ((0, 0), (0, max(places - self.others.shape[1], 0)))
+        others, delays = (
+            np.pad(self.others, spare),
+            np.pad(self.delays, spare, constant_values=np.nan),
+        )
+        return replace(self, others=others[:, :places], delays=delays[:, :places])
+
 
 @dataclass
 class _Events(_Rows):
     rows: np.ndarray
     records: np.ndarray
     whiteners: np.ndarray
+
+
+def _repeat(
+    step: Callable[[np.ndarray, Measured], Measured], found: Measured, moves: np.ndarray
+) -> Measured:
+    """Step all events once, and those whose fit `moves` until it has settled."""
+    some = np.arange(len(moves))
+    for _ in range(MOST_STEPS):
+        last = found[some]
+        found[some] = new = step(some, last)
+        still = abs(new.q2 - last.q2) < SETTLED
+        still &= abs(new.amplitude - last.amplitude) < SETTLED * new.error
+        if not len(some := some[moves[some] & ~still & np.isfinite(new.q2)]):
+            break
+    return found
 
 
 @dataclass(frozen=True)
@@ -86,31 +117,36 @@ class EventFit:
     def alone(self, rows: np.ndarray, records: np.ndarray, clipped: np.ndarray) -> Measured:
         """Fit one pulse."""
         events = self._events(rows, records, clipped)
-        return self._settled(events, self._start(events, 0))
+        return self._settled(events, self.by_model(rows, records))
 
     def among(
         self, rows: np.ndarray, records: np.ndarray, clipped: np.ndarray, others: Columns
     ) -> Measured:
         """Fit the pulse with those of some `others` (e, P, N) that the records call for."""
         events = self._events(rows, records, clipped)
-        found = self._start(events, 0)
-        for _ in range(STEPS if self.pulses.modelled[rows].any() else 1):
-            found, solution = self._step(events, found, others, doubt_time=True)
-        chosen = solution.values[:, -others.values.shape[1] :]  # type: ignore[reportPossiblyUnbound]
-        return replace(found, others=np.nan_to_num(chosen), delays=np.full(chosen.shape, np.nan))
+        found, chosen = self.by_model(rows, records), np.zeros(others.values.shape[:2])
+
+        def step(some: np.ndarray, last: Measured) -> Measured:
+            choices = Columns(PULSE, *(np.asarray(table)[some] for table in others[1:]))
+            new, solution = self._step(events[some], last, choices, doubt_time=True)
+            chosen[some] = np.nan_to_num(solution.values[:, -chosen.shape[1] :])
+            return new
+
+        found = _repeat(step, found, self.pulses.modelled[rows])
+        return replace(found, others=chosen, delays=np.full(chosen.shape, np.nan))
 
     @np.errstate(all="ignore")
     def at_any_time(self, rows: np.ndarray, records: np.ndarray, clipped: np.ndarray) -> Measured:
         """Fit the pulse with others, which are added one by one where they help most."""
         events = self._events(rows, records, clipped)
-        best = self._settled(events, self._start(events, MOST_OTHERS))
+        best = self._settled(events, self.by_model(rows, records)).with_places(MOST_OTHERS)
         cells, cell_of = np.unique(rows, return_inverse=True)
         delays = self.pulses.trial_delays(cells)
-        trials, some = self.pulses.delayed(cells, delays), np.flatnonzero(best.ndf > 2)
+        trials, some = self.pulses.delayed(cells, delays), np.arange(len(rows))
         for place in range(MOST_OTHERS):
-            if not len(some):
+            if not len(some := some[best.may_hold_more[some]]):
                 break
-            found, tried = best[some], delays[cell_of[some]]
+            found, tried = best[some].with_places(place), delays[cell_of[some]]
             apart = self._apart(rows[some], tried, np.column_stack([found.time, found.delays]))
             mean = np.fmax(abs(found.amplitude), 10 * found.error)[:, None]
             others = Columns(
@@ -118,17 +154,17 @@ class EventFit:
             )
             _, solution = self._step(events[some], found, others, most_steps=1)
             values = np.nan_to_num(solution.values[:, -tried.shape[1] :])
+            found = found.with_places(place + 1)
             found.delays[:, place] = tried[np.arange(len(some)), values.argmax(axis=1)]
             found.others[:, place] = values.max(axis=1)
             some, found = some[values.any(axis=1)], found[values.any(axis=1)]
             if len(some):
                 found = self._settled(events[some], found)
-                taken = found.delays[:, : place + 1]
                 better = (found.q2 < best.q2[some] - OTHER_Q2) & (found.ndf > 0)
-                better &= (found.others[:, : place + 1] > 0).all(axis=1)
-                better &= self._apart(rows[some], taken, found.time[:, None]).all(axis=1)
+                better &= (found.others > 0).all(axis=1)
+                better &= self._apart(rows[some], found.delays, found.time[:, None]).all(axis=1)
                 some = some[better]
-                best[some] = found[better]
+                best[some] = found[better].with_places(MOST_OTHERS)
         return best
 
     def _apart(self, rows: np.ndarray, times: np.ndarray, taken: np.ndarray) -> np.ndarray:
@@ -145,19 +181,18 @@ class EventFit:
             whiteners[some] = np.where(lost, 0, whitener(apart)[0])
         return _Events(rows, records, whiteners)
 
-    def _start(self, events: _Events, places: int) -> Measured:
-        """Begin at the plain fit of the model, which searches for the arrival time."""
-        found = Measured.blank(len(events.rows), places)
-        if self.pulses.templates is not None:
-            first = self.pulses.templates.fit(events.rows, events.records)
-            found.amplitude, found.time = first.amplitude, first.time
-        return found
+    def by_model(self, rows: np.ndarray, records: np.ndarray) -> Measured:
+        """Return the model's own fit of one pulse, which searches for the arrival time, or NaN."""
+        found, models = Measured.blank(len(rows)), self.pulses.templates
+        if models is None:
+            return found
+        amplitude, time, pedestal, q2, error = models.fit(rows, records)
+        fitted = {"amplitude": amplitude, "error": error, "time": time, "pedestal": pedestal}
+        return replace(found, q2=q2, ndf=models.ndf[rows].astype(float), **fitted)
 
     def _settled(self, events: _Events, found: Measured) -> Measured:
-        moves = self.pulses.modelled[events.rows].any() or np.isfinite(found.delays).any()
-        for _ in range(STEPS if moves else 1):
-            found, _ = self._step(events, found)
-        return found
+        moves = self.pulses.modelled[events.rows] | np.isfinite(found.delays).any(axis=1)
+        return _repeat(lambda some, last: self._step(events[some], last)[0], found, moves)
 
     @np.errstate(all="ignore")
     def _step(
@@ -209,9 +244,9 @@ class EventFit:
         widest = np.diff(pulses.times[rows]).max(axis=1, keepdims=True)
         delays = last.delays + np.nan_to_num(shifts / others).clip(-widest / 2, widest / 2)
 
-        columns = np.nan_to_num(np.concatenate([group.values for group in groups], axis=1))
+        columns = np.concatenate([g.values for g in groups if g.kind != MODE], axis=1)
         is_pulse = np.concatenate([[g.kind != MODE] * g.values.shape[1] for g in groups])
-        left = events.records - np.einsum("ek,eki->ei", values * is_pulse, columns)
+        left = events.records - np.einsum("ek,eki->ei", values[:, is_pulse > 0], columns)
         sum_x2 = (left**2 * (np.einsum("eii->ei", whiteners) != 0)).sum(axis=1)
         pedestal = values[:, 2] if fit.pedestal else np.full(len(rows), np.nan)
         fitted = (solution.amplitude, solution.error, moved, pedestal, solution.q2, solution.ndf)

@@ -17,7 +17,7 @@ from .train import Crossings, Train
 from .train_fit import fit_train
 
 #: About how many numbers the tables of one call of `EventFit` hold.
-PART_VALUES = 400_000
+PART_VALUES = 1_000_000
 #: Far crossings matter if a pulse in each would move the plain amplitude by this many pulses.
 FAR_SHARE = 0.5
 
@@ -34,6 +34,8 @@ class MultiPulse:
 
     Attributes
     ----------
+    in_trains
+        (n,): where the conditions describe pile-up.
     any_time
         (n,): where other pulses may come at any time. Elsewhere they come at the crossings.
     design
@@ -47,6 +49,7 @@ class MultiPulse:
     """
 
     event_fit: EventFit
+    in_trains: np.ndarray
     any_time: np.ndarray
     quiet: np.ndarray
     design: Design
@@ -78,6 +81,7 @@ class MultiPulse:
         late = np.arange(size) - crossings.own[:, None]
         return cls(
             EventFit(pulses, train.covariance),
+            in_trains,
             any_time,
             train.quiet,
             Design.of(whitener(train.covariance)[0], groups),
@@ -111,13 +115,16 @@ class MultiPulse:
         found = Measured.blank(len(rows), max(size - 1, MOST_OTHERS))
 
         def put(events: np.ndarray, new: Measured) -> None:
-            spare = ((0, 0), (0, found.others.shape[1] - new.others.shape[1]))
-            new.others, new.delays = np.pad(new.others, spare), np.pad(new.delays, spare)
-            found[events] = new
+            found[events] = new.with_places(found.others.shape[1])
 
         plain = np.flatnonzero(~own_columns)
         put(plain, self._of_fixed_shape(rows[plain], records[plain], sum_x2))
-        for part in parts_of(np.flatnonzero(any_time), size):
+        # Most records hold one pulse, and the model's own fit is much the quicker to show that.
+        searched = any_time.copy()
+        if not sum_x2 and len(whole := np.flatnonzero(any_time & ~clipped.any(axis=1))):
+            put(whole, first := self.event_fit.by_model(rows[whole], records[whole]))
+            searched[whole] = first.may_hold_more | np.isnan(first.q2)
+        for part in parts_of(np.flatnonzero(searched), size):
             put(part, self.event_fit.at_any_time(rows[part], records[part], clipped[part]))
         for part in parts_of(np.flatnonzero(own_columns & ~any_time), size):
             own = rows[part]

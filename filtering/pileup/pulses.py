@@ -129,7 +129,7 @@ class Pulses:
             low, reference, high = (models.shape(rows, at, a) for a in models.amplitudes[rows].T)
             ways.append(np.stack([low - reference, high - reference], axis=1))
         modes = np.concatenate(ways, axis=1) * (at > self._onset[rows, None])[:, None]
-        return np.nan_to_num(modes).reshape(count, -1, places, size).swapaxes(1, 2)
+        return modes.reshape(count, -1, places, size).swapaxes(1, 2)
 
     @cached_property
     def _raw_period(self) -> np.ndarray:

@@ -165,6 +165,12 @@ def _hints(conditions: Conditions, counts: Mapping[str, int], settings: Settings
             f"{counts['unmeasured']:,} of the {counts['saturated']:,} saturated rows have too few "
             "other samples for a fit, and are left without values."
         )
+    if counts["misfit"]:
+        hints.append(
+            f"{counts['misfit']:,} rows are of cells whose calibration did not make Q² a χ². "
+            "Where that is because the shape misfits, --multi-pulse takes the misfit for other "
+            "pulses. See ofcal report, and try calibrate --model auto."
+        )
     if counts["guessed"]:
         hints.append(
             f"In the cells of {counts['guessed']:,} rows the pulse outlasts the record, so the "

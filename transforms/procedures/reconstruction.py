@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.special import chdtri
 
 from ...filtering.compiled import kernels
@@ -89,6 +90,7 @@ class Reconstructor:
         if pulses.templates is not None:
             self._ndf[pulses.modelled] = pulses.templates.ndf[pulses.modelled]
         self._quantiles = chdtri(np.arange(cells.shape.shape[1] + 1), 1 - settings.efficiency)
+        self._no_chi2 = _flag(conditions, "chi2_restored", False)
         self._cuts, self._strict_cuts = self._cuts_of(conditions)
         self._doubtful = _flag(conditions, "spread_in_time") | _flag(
             conditions, "far_from_prediction"
@@ -104,13 +106,11 @@ class Reconstructor:
         cuts = np.where(
             (stored > 0) & (True if ndf is None else ndf == self._ndf), stored, quantile
         )
-        restored = conditions.column("chi2_restored")
-        failed = restored is not None and restored.is_valid().to_numpy(False)
-        failed = failed & ~_flag(conditions, "chi2_restored")
         # Where Q² is no χ², the cut was measured on the events. A cut for another efficiency,
         # from a cell that was found sound, was the user's choice.
-        unjudged = restored is None and ~has_pileup(self._cells) & (cuts > LOOSENED * quantile)
-        loosened = (failed | unjudged) & (cuts > quantile)
+        unjudged = conditions.column("chi2_restored") is None and ~has_pileup(self._cells)
+        unjudged &= cuts > LOOSENED * quantile
+        loosened = (self._no_chi2 | unjudged) & (cuts > quantile)
         return cuts, np.where(loosened, quantile, cuts) if loosened.any() else None
 
     @np.errstate(all="ignore")
@@ -136,6 +136,7 @@ class Reconstructor:
         if self.multi:  # An exact fit, with no degree of freedom, has nothing against it.
             ndf = np.nan_to_num(values["ndf"]).astype(int)
             cuts = np.where(ndf > 0, self._quantiles[ndf], np.inf)
+            counts["misfit"] = _count(self._no_chi2 & ~self.multi.in_trains, rows)
             counts["guessed"] = _count(self.multi.guessed, rows)
             counts["far_unknown"] = _count(self.multi.far_unknown, rows)
         passed = (q2 <= cuts) & (fate == OK)
@@ -278,8 +279,9 @@ def _count(cells: np.ndarray, rows: np.ndarray) -> int:
     return int((cells.take(rows) & (rows >= 0)).sum()) if cells.any() else 0
 
 
-def _flag(conditions: Conditions, name: str) -> np.ndarray:
-    """Return where a column of the constants is true. It may be text, if it came from CSV."""
+def _flag(conditions: Conditions, name: str, value: bool = True) -> np.ndarray:
+    """Return where a column of the constants has a value. It may be text, if it came from CSV."""
     if (column := conditions.column(name)) is None:
         return np.zeros(len(conditions), bool)
-    return np.isin(column.cast(pa.string()).fill_null("").to_numpy(), ["true", "True", "TRUE", "1"])
+    words = pc.utf8_lower(column.cast(pa.string()).fill_null("")).to_numpy()
+    return np.isin(words, [str(value).lower(), str(int(value))])
