@@ -125,6 +125,7 @@ class EventFit:
         """Fit the pulse with those of some `others` (e, P, N) that the records call for."""
         events = self._events(rows, records, clipped)
         found, chosen = self.by_model(rows, records), np.zeros(others.values.shape[:2])
+        found.time = self.pulses.usual_time[0][rows]  # The model may have found a neighbour.
 
         def step(some: np.ndarray, last: Measured) -> Measured:
             choices = Columns(PULSE, *(np.asarray(table)[some] for table in others[1:]))
@@ -162,6 +163,8 @@ class EventFit:
                 found = self._settled(events[some], found)
                 better = (found.q2 < best.q2[some] - OTHER_Q2) & (found.ndf > 0)
                 better &= (found.others > 0).all(axis=1)
+                # Pulses that can hardly be told apart are better left as one, with its high Q².
+                better &= found.error < np.maximum(5 * best.error[some], found.amplitude / 20)
                 better &= self._apart(rows[some], found.delays, found.time[:, None]).all(axis=1)
                 some = some[better]
                 best[some] = found[better].with_places(MOST_OTHERS)
@@ -205,13 +208,18 @@ class EventFit:
     ) -> tuple[Measured, Solution]:
         """Fit about the `last` amplitude and times, with any of the `choices` that are called for.
 
-        With `doubt_time`, the time of a cell without `arrival` is one of the choices.
+        Among crossings, a free time would trade one pulse for its neighbour. So with `doubt_time`
+        it is held to the times that an `arrival` model has seen, and else is one of the choices.
         """
         pulses, rows, fit = self.pulses, events.rows, self.pulses.cells.fit
         amplitude, time = np.nan_to_num(last.amplitude), np.nan_to_num(last.time)
         shape, slope, modes, excess = pulses.own(rows, amplitude, time)
         arrival, spacing = pulses.arrival[rows], pulses.spacing[rows, None]
-        free_time = arrival | (fit.time and not doubt_time)
+        free_time, held_time = (arrival | fit.time) & (not doubt_time), arrival & doubt_time
+        centre, spread = (part[rows] for part in pulses.usual_time)
+        scale = np.where(held_time, np.fmax(abs(amplitude), last.error), 0)
+        held = np.where(held_time[:, None], scale[:, None] * slope, 0)
+        records = events.records + (time - centre)[:, None] * held
         places, nudge = last.delays.shape[1], spacing / 4
         late, early = (pulses.delayed(rows, last.delays + d) for d in (nudge, -nudge))
         free = [
@@ -223,19 +231,24 @@ class EventFit:
         ]
         sizes = np.nan_to_num(last.others)
         varied = pulses.delayed_modes(rows, last.delays) * sizes[:, :, None, None]
-        modes = [modes * amplitude[:, None, None], varied.reshape(len(rows), -1, shape.shape[1])]
+        modes = [
+            (spread[:, None] * held)[:, None],
+            modes * amplitude[:, None, None],
+            varied.reshape(len(rows), -1, shape.shape[1]),
+        ]
         groups = [
             Columns(FREE, np.concatenate(free, axis=1)),
             Columns(MODE, np.concatenate(modes, axis=1)),
-            Columns(TIME, np.where(fit.time & ~free_time[:, None], slope, 0)[:, None]),
+            Columns(TIME, np.where(fit.time & ~(free_time | arrival)[:, None], slope, 0)[:, None]),
             *([] if choices is None else [choices]),
         ]
         inflation = 1 + excess * (amplitude**2 + (sizes**2).sum(axis=1))
         whiteners = events.whiteners / np.sqrt(inflation)[:, None, None]
-        solution = Design.of(whiteners, groups).fit(events.records, most_steps=most_steps)
+        solution = Design.of(whiteners, groups).fit(records, most_steps=most_steps)
 
         values = solution.values
         moved = np.where(free_time, values[:, 1], solution.shift) / solution.amplitude
+        moved = np.where(held_time, centre + spread * values[:, 3 + 2 * places] - time, moved)
         if pulses.templates is not None:
             earliest, *_, latest = pulses.templates.arrivals[rows].T
             stepped = time + np.nan_to_num(moved).clip(-spacing[:, 0], spacing[:, 0])

@@ -13,6 +13,8 @@ from .learning import carried
 
 #: A record whose first sample is above this share of the peak is taken to begin after the rise.
 RISEN = 0.2
+#: The first and the last decile of a Gaussian are this many times its RMS apart.
+DECILES_APART = 2.56
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,14 @@ class Pulses:
         pulse = self.cells.carried.get("record_pulse")
         assert pulse is not None
         return np.pad(np.nan_to_num(pulse).cumsum(axis=1), ((0, 0), (1, 0)))
+
+    @cached_property
+    def usual_time(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the RMS (n,) of the arrival times that each cell's model has seen."""
+        early, centre, late = (
+            self.templates.typical.T if self.templates else np.zeros((3, len(self.cells)))
+        )
+        return centre, np.maximum((late - early) / DECILES_APART, self.spacing / 100)
 
     def own(
         self, rows: np.ndarray, amplitude: np.ndarray, time: np.ndarray

@@ -56,9 +56,9 @@ class Crossings:
         # Window w holds the pulse of the crossing that is size − w samples late.
         windows = np.lib.stride_tricks.sliding_window_view(pulse, size, axis=1)
         chosen = (np.arange(n)[:, None], size + own[:, None] - np.arange(size))
-        far = windows.copy()
-        far[chosen] = 0
-        return cls(windows[chosen], own, far.sum(axis=1), far.mT @ far, guessed)
+        near = windows[chosen]
+        far_products = np.einsum("nwi,nwj->nij", windows, windows) - near.mT @ near
+        return cls(near, own, windows.sum(axis=1) - near.sum(axis=1), far_products, guessed)
 
     def __getitem__(self, rows: Any) -> Crossings:
         return Crossings(*(getattr(self, field.name)[rows] for field in fields(self)))

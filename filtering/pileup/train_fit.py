@@ -100,7 +100,7 @@ def _empty_level(amplitudes: np.ndarray, errors: np.ndarray, mean: np.ndarray) -
     It is the likeliest level of a Gaussian peak that has an exponential tail of this `mean` (n,).
     """
     level, occupancy, rate = np.zeros((len(mean), 1)), 0.3, 1 / mean[:, None]
-    for _ in range(2 * TURNS):
+    for _ in range(TURNS):
         z = (amplitudes - level) / errors - errors * rate
         log_ratio = log_ndtr(z) + (z * z + np.log(2 * np.pi)) / 2  # Of R(z); see `stepwise`.
         filled = expit(log_ratio + np.log(errors * rate * occupancy / (1 - occupancy)))
@@ -127,7 +127,7 @@ def _start(
     white = np.linalg.eigvalsh(covariance)[:, 0]
     second = (np.einsum("nii->n", covariance) - size * white) / squares
     cubes = size * (crossings.near**3).sum(axis=1).max(axis=1)
-    third = (centred**3).sum(axis=(1, 2)) / count / cubes
+    third = np.einsum("npi,npi,npi->n", centred, centred, centred) / count / cubes
     trials = np.geomspace(LEAST_OCCUPANCY, MOST_OCCUPANCY, 100)
     skewness = 2 * trials * (3 - 3 * trials + trials**2) / (trials * (2 - trials)) ** 1.5
     occupancy = np.interp(np.nan_to_num(third / second**1.5), skewness[::-1], trials[::-1])

@@ -32,6 +32,8 @@ FEWEST_DRAWN, MOST_DRAWN, DRAWN_VALUES = 128, 4096, 2e7
 MOST_KEPT = 1024
 #: By how many of its errors the skewness of the samples must differ from 0.
 SIGNIFICANCE = 6.0
+#: An ADC skews its noise too: by less than this, unless the noise spans fewer than so many codes.
+LEAST_SKEWNESS, FEWEST_CODES = 0.15, 7
 
 
 def measure_pileup(
@@ -60,6 +62,8 @@ def measure_pileup(
     sums = yield rows, SumRequest(selection, (DrawPulses(places),), measure=kernels.BY_RANGE)
 
     columns: Arrays = {}
+    filled = max(int((sums["hashes"] > 0).sum(axis=1).max()), 1)  # The free places come first.
+    hashes, sample = sums["hashes"][:, -filled:], sums["sample"][:, -filled:]
 
     def note(rows: np.ndarray, new: Arrays) -> None:
         for name, values in new.items() if len(rows) else ():
@@ -67,12 +71,13 @@ def measure_pileup(
                 columns[name] = np.full((n, *values.shape[1:]), np.nan)
             columns[name][rows] = values
 
-    for part in np.array_split(np.arange(len(rows)), sums["sample"].size // 2_000_000 + 1):
-        own, drawn = rows[part], sums["hashes"][part] > 0
-        records = np.where(drawn[:, :, None], sums["sample"][part].astype(float), np.nan)
+    for part in np.array_split(np.arange(len(rows)), sample.size // 2_000_000 + 1):
+        own, drawn = rows[part], hashes[part] > 0
+        records = np.where(drawn[:, :, None], sample[part].astype(float), np.nan)
         centred = np.nan_to_num(records - (mean_record[own] - pedestal[own, None])[:, None])
         sign, tails = _tails(centred, drawn.sum(axis=1), unit[own])
-        found, shaped = sign != 0, np.zeros(len(own), bool)
+        codes = 1 + (np.diff(np.sort(records[:, :, 0])) > 0).sum(axis=1)
+        found, shaped = (sign != 0) & (codes >= FEWEST_CODES), np.zeros(len(own), bool)
         note(own[found], {name: values[found] for name, values in tails.items()})
         if cells is not None:
             shaped = found & (np.nan_to_num(cells.shape[own]).max(axis=1) > 0)
@@ -105,10 +110,12 @@ def _tails(centred: np.ndarray, count: np.ndarray, unit: np.ndarray) -> tuple[np
     kurtosis = ((q2**2).sum(axis=1) / count / mean**2 - 1) * size / 2
     second = np.einsum("npi,npj->nij", centred, centred) / count[:, None, None]
     width = np.sqrt(np.einsum("nii->ni", second))
-    skewness = ((centred / width[:, None]) ** 3).sum(axis=(1, 2)) / count
+    skewness = (np.einsum("npi,npi,npi->ni", centred, centred, centred) / width**3).sum(
+        axis=1
+    ) / count
     correlation = second / width[:, None] / width[:, :, None]
     skewness_error = np.sqrt(6 * (correlation**3).sum(axis=(1, 2)) / count)
-    found = (abs(skewness) > SIGNIFICANCE * skewness_error) & (width.min(axis=1) > 0)
+    found = abs(skewness) > np.maximum(SIGNIFICANCE * skewness_error, LEAST_SKEWNESS * size)
     # An amplitude of twice the largest among n draws has a chance of 1/n² in an exponential tail.
     reach = 4 * q2.max(axis=1)
     return np.where(found, np.sign(skewness), 0), {

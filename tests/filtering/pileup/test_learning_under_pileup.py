@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
-from support import calibrate, column, rms
+from support import calibrate, column, measure_noise, rms
 from support.trains import BIPOLAR, PEDESTAL, TIMES, UNIPOLAR, events_of, measured, records_of
 
 from ofcal.filtering import optimal_filter
@@ -70,6 +70,8 @@ def test_triggers_show_the_train_and_clean_records_none():
     middle = column(table, "quiet_record")[0, 3], column(table, "quiet_covariance")[0, 24]
     assert_allclose(middle, [PEDESTAL, 1], atol=0.4)
     assert "pileup_kurtosis" not in measured(UNIPOLAR, 0.0, 200, 1.0, 200).column_names
+    quiet = np.rint(np.random.default_rng(0).normal(100.3, 0.3, (3000, 7)))
+    assert "pileup_kurtosis" not in measure_noise(events_of(quiet), refine=0).table.column_names
 
 
 def test_stated_pileup_needs_its_mean():

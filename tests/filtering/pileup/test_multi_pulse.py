@@ -208,3 +208,14 @@ def test_rows_that_pass_only_by_a_loosened_cut_are_counted():
         assert found["passed"].all()
         beyond = (found["q2"] > stats.chi2.isf(1e-3, 5)).sum()
         assert found["counts"]["loosened"] == (0 if restored else beyond)
+
+
+def test_among_crossings_the_arrival_time_is_held_to_those_seen():
+    model = replace(model_of(UNIPOLAR), typical=np.array([[-6.4, 0, 6.4]]))
+    table = with_columns(measured(UNIPOLAR, 0.3), **model.columns())
+    rng, pileup = np.random.default_rng(0), records_of(UNIPOLAR, 0.3, 1000, (0, 1e-9))[0]
+    true, time = rng.uniform(10, 400, 1000), rng.uniform(-8, 8, 1000)
+    records = pileup + true[:, None] * UNIPOLAR.at(time)
+    found, fixed = (reconstruct(records, t) for t in (table, measured(UNIPOLAR, 0.3)))
+    assert rms(found["amplitude"] - true) < 0.5 * rms(fixed["amplitude"] - true)
+    assert np.median(abs(found["time"] - time)) < 0.5
