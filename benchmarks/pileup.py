@@ -205,6 +205,7 @@ def speed() -> None:
         ofcal("noise triggers.parquet --conditions shapes.parquet --refine 0 -o noise.parquet")
         known = prepare(read_conditions(["noise.parquet"]), Settings(), 7)
         reconstruct = Reconstructor(*known, Choices(multi_pulse=True))
+        assert reconstruct.multi is not None
         batch = EventBatch(np.zeros(EVENTS, np.int64), None, records)
         tasks = {
             "The fit alone": (reconstruct.multi.design.fit, records - PEDESTAL, batch.cell),

@@ -35,6 +35,11 @@ class Columns(NamedTuple):
     mean: ArrayLike = 1.0
     growth: ArrayLike = 0.0
 
+    def take(self, rows: np.ndarray) -> Columns:
+        """Return some rows of columns whose every field has them."""
+        tables = (self.values, self.odds, self.mean, self.growth)
+        return Columns(self.kind, *(np.asarray(table)[rows] for table in tables))
+
 
 class Solution(NamedTuple):
     """The fit of e records. NaN where the columns that are always fitted cannot be told apart.
@@ -125,4 +130,5 @@ class Design:
             values,
             np.zeros((0, k, k)) if spreads is None else spreads,
         )
-        return Solution(*found.T, values)
+        amplitude, error, q2, ndf, shift = found.T
+        return Solution(amplitude, error, q2, ndf, shift, values)

@@ -60,8 +60,9 @@ class Measured(_Rows):
 
     @classmethod
     def blank(cls, events: int, places: int = 0) -> Measured:
-        numbers = np.full((7, events), np.nan)
-        return cls(*numbers, np.zeros((events, places)), np.full((events, places), np.nan))
+        numbers = {field.name: np.full(events, np.nan) for field in fields(cls)}
+        lists = {"others": np.zeros((events, places)), "delays": np.full((events, places), np.nan)}
+        return cls(**numbers | lists)
 
     @property
     def may_hold_more(self) -> np.ndarray:
@@ -128,8 +129,7 @@ class EventFit:
         found.time = self.pulses.usual_time[0][rows]  # The model may have found a neighbour.
 
         def step(some: np.ndarray, last: Measured) -> Measured:
-            choices = Columns(PULSE, *(np.asarray(table)[some] for table in others[1:]))
-            new, solution = self._step(events[some], last, choices, doubt_time=True)
+            new, solution = self._step(events[some], last, others.take(some), doubt_time=True)
             chosen[some] = np.nan_to_num(solution.values[:, -chosen.shape[1] :])
             return new
 
@@ -173,7 +173,7 @@ class EventFit:
     def _apart(self, rows: np.ndarray, times: np.ndarray, taken: np.ndarray) -> np.ndarray:
         """Return which times (e, P) are more than half a sample from all that are taken (e, Q)."""
         distance = abs(times[:, :, None] - taken[:, None])
-        return ~(distance < self.pulses.spacing[rows, None, None] / 2).any(axis=2)
+        return (distance < self.pulses.spacing[rows, None, None] / 2).sum(axis=2) == 0
 
     def _events(self, rows: np.ndarray, records: np.ndarray, clipped: np.ndarray) -> _Events:
         """Give each event the whitener of the samples that it has left."""

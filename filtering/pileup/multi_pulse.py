@@ -12,7 +12,7 @@ from .design import Columns, Design
 from .event_fit import MOST_OTHERS, EventFit, Measured
 from .learning import has_pileup
 from .pulses import Pulses
-from .stepwise import FREE, PULSE, TIME
+from .stepwise import FREE, TIME
 from .train import Crossings, Train
 from .train_fit import fit_train
 
@@ -128,8 +128,7 @@ class MultiPulse:
             put(part, self.event_fit.at_any_time(rows[part], records[part], clipped[part]))
         for part in parts_of(np.flatnonzero(own_columns & ~any_time), size):
             own = rows[part]
-            others = Columns(PULSE, *(np.asarray(table)[own] for table in self.crossings[1:]))
-            new = self.event_fit.among(own, records[part], clipped[part], others)
+            new = self.event_fit.among(own, records[part], clipped[part], self.crossings.take(own))
             new.delays = self.delays[own]
             put(part, new)
         return found

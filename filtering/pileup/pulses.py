@@ -38,7 +38,7 @@ class Pulses:
 
     @cached_property
     def modelled(self) -> np.ndarray:
-        return self.terms.any(axis=1)
+        return self.terms.sum(axis=1) > 0
 
     @property
     def arrival(self) -> np.ndarray:

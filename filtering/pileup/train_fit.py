@@ -34,7 +34,7 @@ def fit_train(records: np.ndarray, crossings: Crossings) -> Train:
     The records are less the pedestal, with the sign that makes pulses positive.
     """
     n, places, size = records.shape
-    drawn = np.isfinite(records).all(axis=2)
+    drawn = np.isfinite(records.sum(axis=2))
     count, records = drawn.sum(axis=1), np.where(drawn[:, :, None], records, 0.0)
     rows, weight = np.nonzero(drawn)[0], PRIOR_RECORDS * size / count
     train, white = _start(records, drawn, crossings)

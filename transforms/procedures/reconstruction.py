@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from scipy.special import chdtri
 
 from ...filtering.compiled import kernels
@@ -283,5 +282,5 @@ def _flag(conditions: Conditions, name: str, value: bool = True) -> np.ndarray:
     """Return where a column of the constants has a value. It may be text, if it came from CSV."""
     if (column := conditions.column(name)) is None:
         return np.zeros(len(conditions), bool)
-    words = pc.utf8_lower(column.cast(pa.string()).fill_null("")).to_numpy()
-    return np.isin(words, [str(value).lower(), str(int(value))])
+    word, text = str(value), column.cast(pa.string()).fill_null("").to_numpy()
+    return np.isin(text, [word, word.lower(), word.upper(), str(int(value))])
