@@ -64,7 +64,7 @@ def learn_model(
         request = teacher[due].request(anchor[due], kernel.SUM)
         sums.put(due, ModelSums.of((yield rows[due], request)))
         del request
-    published = Published.of(teacher, anchor, sums, seen, learned.outcome[rows])
+    published = Published.of(teacher, anchor, sums, draw, seen, learned.outcome[rows])
     state = {} if earlier is None else remembered(anchor, sums, draw, seen)
     del anchor, sums
 

@@ -121,7 +121,7 @@ def one_pass_solve(
         own.put(
             slice(None), sums_of_draw(teacher, anchor, draw, np.flatnonzero(anchor.present & ~kept))
         )
-        published = Published.of(teacher, anchor, own, seen, learned.outcome[rows])
+        published = Published.of(teacher, anchor, own, draw, seen, learned.outcome[rows])
         state = {} if earlier is None else remembered(anchor, own, draw, seen)
 
         if len(some := published.rows):

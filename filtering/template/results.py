@@ -98,12 +98,13 @@ class Published:
         teacher: Teacher,
         anchor: Templates,
         sums: ModelSums,
+        draw: Arrays,
         seen: np.ndarray,
         fixed: np.ndarray,
     ) -> Published:
         """Take the last step. `seen` counts the pulses, and `fixed` are the outcomes so far."""
         settings, given = teacher.settings, teacher.given
-        placed = place(teacher, teacher.conclude(anchor, sums))
+        placed = place(teacher, teacher.conclude(anchor, sums, draw))
         model, enough = placed.model, seen >= settings.min_events
         sound = np.isfinite(model.curves).all(axis=(1, 2)) & (placed.factor > 0) & (model.ndf > 0)
         learned = anchor.present & sound & enough & (sums.used >= settings.min_events / 2)

@@ -14,7 +14,7 @@ from .sums import fit_drawn
 from .train import Drawn, quantiles, train
 
 #: Each half has at most this many pulses.
-MOST_IN_HALF = 1024
+MOST_IN_HALF = 512
 #: A term helps if it lowers −2·log L by this many standard errors, and by this much an event.
 SIGNIFICANCE, LEAST_GAIN = 3.0, 0.1
 #: Times that spread by more than this, in samples, are taken for arrival times unless that hurts:

@@ -72,12 +72,14 @@ def on_knots(model: Templates, knots: np.ndarray) -> np.ndarray:
 def guide_on_knots(guide: Templates, model: Templates) -> np.ndarray:
     """Return the coefficients of the pulses from which the models' roughness is measured.
 
-    Where the pulses arrive at all phases, the guide is first scaled, moved and stretched to match
-    the model, so that its edges and corners lie where the model's are.
+    Where the pulses arrive at all phases, they say more than a derivative does. A guide then
+    counts only if it is finely sampled, and is first scaled, moved and stretched to match the
+    model, so that its edges and corners lie where the model's are.
     """
     curves = on_knots(guide, model.knots)
-    wide = guide.present & (model.phase_coverage > 0.6)
-    if not len(rows := np.flatnonzero(wide)):
+    wide = model.phase_coverage > 0.6
+    curves[wide] = 0
+    if not len(rows := np.flatnonzero(wide & guide.arrival)):
         return curves
     knots, times = model.knots[rows], model.times[rows] - model.usual_time[rows, None]
     wanted, moved = model.shape(rows, knots), knots

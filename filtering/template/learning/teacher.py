@@ -14,6 +14,7 @@ import numpy as np
 from ...cells import Cells
 from ...compiled import kernels
 from ...pileup.learning import less_mean_record
+from ...quality.judge import MANY_OUTLIERS
 from ...settings import Settings
 from ...shape import flat_start
 from ...shape.start import Start
@@ -21,11 +22,13 @@ from ...sums.cell_sums import Arrays
 from ...sums.drawn import drawn_pulses
 from ...sums.request import SumRequest, selection_table
 from ...sums.steps import Step
+from .. import event_kernel as kernel
 from .. import spline
 from ..start import at_samples, fine_pulse, sample_times, through_samples
 from ..templates import MEANS, Templates
 from .choose import choose_terms
 from .knots import guide_on_knots
+from .level import with_true_level
 from .sums import FitTemplates, ModelSums
 from .train import Drawn, quantiles, train
 from .update import conclude
@@ -117,13 +120,13 @@ class Teacher:
 
     @cached_property
     def guide(self) -> Templates:
-        """The prediction, where it says anything of the pulse between the samples."""
+        """The prediction, where it has a derivative; with `arrival` if it is finely sampled."""
         if self.settings.flat:
             return Templates.blank(self.cells, self.times)
-        knows = np.isfinite(self.cells.derivative).all(axis=1)
-        if (fine := fine_pulse(self.cells)) is not None:
-            knows |= fine[0]
-        return replace(self._predicted, knots=self._predicted.knots * knows[:, None])
+        fine, predicted = fine_pulse(self.cells), self._predicted
+        is_fine = np.zeros((len(self), 1), bool) if fine is None else fine[0][:, None]
+        knows = is_fine | np.isfinite(self.cells.derivative).all(axis=1, keepdims=True)
+        return replace(predicted, knots=predicted.knots * knows, terms=predicted.terms & is_fine)
 
     @cached_property
     def moving(self) -> Templates:
@@ -225,11 +228,27 @@ class Teacher:
         moved = spline.interpolate(times + delay, times, values).reshape(pulses.shape)
         return flat_start.seed_shapes(self.cells, np.isfinite(pulses[..., 0]), moved)
 
-    def conclude(self, anchor: Templates, sums: ModelSums) -> Templates:
+    def conclude(self, anchor: Templates, sums: ModelSums, draw: Arrays) -> Templates:
         """Return the models after one step from the sums of all their events."""
 
         def block(rows: np.ndarray) -> Templates:
-            model = anchor[rows]
-            return conclude(model, sums.take(rows), guide_on_knots(self[rows].guide, model))
+            model, own, guide = anchor[rows], sums.take(rows), self[rows].guide
+            model = conclude(model, own, guide_on_knots(guide, model))
+            rejects = own.used < (1 - MANY_OUTLIERS) * own.totals[:, kernel.FOUND]
+            varies = model.variation & ((model.ranks > 0) | (model.excess > 0) | rejects)
+            if not len(some := np.flatnonzero(varies)):
+                return model
+            at = rows[some]
+            pulses = drawn_pulses(
+                draw["model_hashes"][at, -2048:], draw["model_sample"][at, -2048:]
+            )
+            drawn = Drawn(pulses, self.threshold[at], at >= 0, guide[some])
+            return model.with_rows(some, with_true_level(model[some], drawn))
 
-        return Templates.join(in_threads(block, len(self), 2 * sums.information[:1].size))
+        return Templates.join(
+            in_threads(
+                block,
+                len(self),
+                2 * sums.information[:1].size + draw["model_sample"][:1, -2048:].size,
+            )
+        )

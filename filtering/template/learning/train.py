@@ -123,7 +123,11 @@ def leniency_of(model: Templates, fitted: np.ndarray, excess: np.ndarray) -> np.
 def surveyed(model: Templates, drawn: Drawn, nonlinear: np.ndarray) -> Templates:
     """Return the models with the times and amplitudes of their pulses, and knots to suit."""
     fitted, _ = fit_drawn(model, drawn.pulses, drawn.threshold)
-    amplitudes = np.nan_to_num(quantiles(fitted[..., kernel.AMPLITUDE], [0, 0.5, 1]), nan=1.0)
+    sizes = np.nan_to_num(
+        quantiles(fitted[..., kernel.AMPLITUDE], [0, 0.02, 0.5, 0.98, 1]), nan=1.0
+    )
+    # A pulser shows no non-linearity, and its amplitudes' scatter must not pass for one.
+    amplitudes = np.where(sizes[:, 3:4] > 1.05 * sizes[:, 1:2], sizes[:, ::2], sizes[:, 2:3])
     model, found = replace(model, amplitudes=amplitudes), np.isfinite(fitted[..., kernel.Q2])
     excess, good = misfit(model, fitted)
     if len(rows := np.flatnonzero(nonlinear & (good.mean(axis=1) < 0.99 * found.mean(axis=1)))):

@@ -6,10 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from ...compiled.jit import frozen
-from ...quality.judge import MANY_OUTLIERS
 from .. import event_kernel as kernel
 from ..spline import evaluate, widened
 from ..templates import MEANS, Templates
@@ -147,16 +145,10 @@ def conclude(model: Templates, sums: ModelSums, guide: np.ndarray) -> Templates:
     Each parameter lowers the teachers' summed Q² by 1, and raises that of as many others by 1.
     """
     update, ndf = improve(model, sums, guide), model.ndf
-    found, used, weight, weight2, score, information = sums.totals.T
+    _, used, weight, weight2, score, information = sums.totals.T
     spent = np.minimum(update.freedom, used * ndf / 2)
     surplus = score / weight - update.absorbed + (2 * spent - update.gain) / used
     excess = model.excess + surplus * weight / information
     significant = excess * information / weight > 2 * np.sqrt(2 * ndf * weight2) / weight
-    excess = np.where(significant, excess, 0)
-    # Beyond a certain share, pulses that misfit are how this detector's pulses are.
-    middle = chdtri(ndf, 1 - np.minimum(found / used / 2, 0.95))
-    wider = np.fmax(middle / chdtri(ndf, 1 - 0.5 / (1 - MANY_OUTLIERS)), 1) - 1
-    excess = np.where(
-        used > 0, excess + wider * (excess + model.amplitudes[:, 1] ** -2), model.excess
-    )
+    excess = np.where(used > 0, np.where(significant, excess, 0), model.excess)
     return replace(update.model, excess=excess, events=used.copy())
