@@ -13,6 +13,7 @@ from ofcal.filtering.fit import FITS
 from ofcal.filtering.simulated_pulse import Pulse
 from ofcal.filtering.simulation import Detector
 from ofcal.filtering.sums.cell_sums import CellSums
+from ofcal.filtering.template.columns import pulse_columns
 from ofcal.filtering.template.drift import model_drift, models_of
 from ofcal.filtering.template.learning import teacher
 from ofcal.schemas import conditions_from_table
@@ -110,7 +111,8 @@ def test_every_fit_learns_with_and_without_a_prediction(fit, flat):
 def test_pulses_far_out_of_time_are_selected_and_measured():
     detector = Detector.of_pulse(SMOOTH, 1, 7, -50, 2.0)
     data = Simulated(1, 4000, detector=detector, arrival=50, spectrum="exponential")
-    result = data.calibrate(model="arrival")
+    wide = pulse_columns(1.1 * SMOOTH.times, SMOOTH.heights, detector.times[None])
+    result = calibrate(data.events, data.conditions(**wide), model="arrival")
     assert column(result, "n_selected")[0] > column(data.calibrate(), "n_selected")[0] + 20
     large = data.truth.amplitude > 400
     assert np.std((fitted(result, data).amplitude / data.truth.amplitude)[large]) < 0.015
