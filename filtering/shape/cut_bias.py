@@ -13,7 +13,7 @@ from ..compiled.tile_sums import FAR, NEAR
 from ..ofc import Filter, apply
 from ..quality.verdicts import FALSE_ALARM
 from ..sums.cell_sums import Arrays
-from ..sums.columns import Moments
+from ..sums.columns import Jitter, Moments
 from .estimator import Estimator
 
 #: A larger pull means that the cut has missed the good pulses, and no formula can make up for it.
@@ -52,8 +52,8 @@ def hidden_outliers(near: np.ndarray, far: np.ndarray, residual: np.ndarray) -> 
 @np.errstate(all="ignore")
 def without_cut_bias(
     estimator: Estimator, trial: Filter, cuts: np.ndarray, scale: np.ndarray, sums: Arrays
-) -> tuple[np.ndarray, np.ndarray]:
-    """Correct the ``moments`` of a pass that cut on Q² under the `trial` filters.
+) -> tuple[Arrays, np.ndarray]:
+    """Correct the ``moments`` and ``jitter`` of a pass that cut on Q² under the `trial` filters.
 
     Parameters
     ----------
@@ -63,15 +63,15 @@ def without_cut_bias(
 
     Returns
     -------
-    moments
+    sums
         With Σz·x corrected, and the sums behind the error raised for what the correction adds.
     offset
         The Q² that the error of the trial shape adds to a typical pulse, over the cut; 0
         unless that error is significant.
     """
-    moments, ndf = sums["moments"].copy(), trial.ndf
+    moments, (ndf, size) = sums["moments"].copy(), trial.residual.shape[1:]
     named, found = Moments.of(moments), estimator.correction(sums["moments"])
-    shape, squared = estimator.shape + found.psi, named.w2 / named.z2
+    shape, squared = estimator.mean_pulse(found), named.w2 / named.z2
     cut, unit = cuts[:, 0] + cuts[:, 1] * squared, np.nan_to_num(scale, nan=1.0)
     unit_step = apply(trial.residual, shape)
     step = np.vecdot(unit_step, unit_step) / unit
@@ -84,7 +84,7 @@ def without_cut_bias(
 
     held_back = trial.differences(shape) * (named.w * kappa / (1 - kappa))[:, None]
     near, far = (
-        band - estimator.filter.amplitude(band)[:, None] * estimator.mean_pulse(found)
+        band - estimator.filter.amplitude(band)[:, None] * shape
         for band in np.split(sums["sidebands"], 2, axis=1)
     )
     # The good pulses that the cut lost are in the near sideband. Noise carries some outliers over
@@ -100,7 +100,12 @@ def without_cut_bias(
     scatter = np.maximum(named.z2x2 - 2 * psi * named.zwx + psi**2 * named.w2[:, None], 0)
     rows = found.usable & np.isfinite(scale + change.sum(axis=1) + growth)
     amplitude = estimator.filter.amplitude(change)[:, None]
-    named.zx[rows] += (estimator.residuals(change) - amplitude * psi)[rows]
+    shift = np.where(rows[:, None], estimator.residuals(change) - amplitude * psi, 0)
+    named.zx[:] += shift
+    jitter = sums["jitter"].copy() if sums["jitter"].shape[1] else np.zeros((len(cut), 4 + size))
+    # The derivative comes from the scatter about Ψ, which must not change as Ψ does.
+    timed = Jitter.of(jitter)
+    timed.omega_tx[rows] += (shift * (timed.zt / named.w)[:, None])[rows]
     named.z2[rows] *= 1 + growth[rows]
     named.z2x2[rows] += (growth[:, None] * scatter)[rows]
-    return moments, offset
+    return {"moments": moments, "jitter": jitter}, offset

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..cells import Cells
-from ..ofc import apply
+from ..ofc import Filter, apply
 from ..pileup.learning import q2_reach
 from ..quality.verdicts import is_clean
 from ..settings import Settings
@@ -28,7 +28,23 @@ from .trial import Trial, choose_cuts, first_trial, trial_of, used_of
 
 #: A cell in which a few events carry the weight (Σw² over the square of Σw) is cut as well.
 DOMINATED = 0.3
-MOST_DRAWS = 1
+#: Drawn pulses show outliers if the chance of their largest Q², or of their sum, is below this.
+IMPOSSIBLE = 1e-10
+
+
+def step_size(old: Trial, tried: Filter, new: Trial, sums: Arrays, keep_time: bool) -> np.ndarray:
+    """Return the χ² of the step from a trial with the filter `tried` to that of `sums`."""
+    moments, jitter = Moments.of(sums["moments"]), Jitter.of(sums["jitter"])
+    moved, step = apply(tried.residual, new.shape), np.zeros(len(new.shape))
+    if tried.b is not None:
+        turned, time = apply(tried.residual, new.derivative), jitter.zt / moments.w
+        moved -= keep_time * time[:, None] * turned
+        step = np.vecdot(turned, turned) * abs(jitter.omega_tx[:, -1] - time * jitter.zt)
+    step += np.vecdot(moved, moved) * new.weight
+    # Where Q² is no χ², the width of the cut tells how much more than noise the pulses scatter.
+    cut = old.cuts[:, 0] + old.cuts[:, 1] * moments.w2 / moments.z2
+    wide = np.fmax(cut / chdtri(tried.ndf, 1e-4), 1)
+    return step / np.where(np.isnan(old.scale), wide, old.scale)
 
 
 class Rejection:
@@ -96,8 +112,9 @@ class Rejection:
         self.trial[rows], self.own[rows] = plain, True
         residual, moments = plain.filter(cells).residual, Moments.of(sums["moments"])
         unit = residual @ self._drawn.sample[rows].mT.astype(float)
-        largest = np.einsum("nkp,nkp->np", unit, unit).max(axis=1)
-        fits = largest < np.maximum(chdtri(residual.shape[1], 1e-12), q2_reach(cells))
+        q2, ndf, reach = np.einsum("nkp,nkp->np", unit, unit), residual.shape[1], q2_reach(cells)
+        fits = q2.max(axis=1) < np.maximum(chdtri(ndf, IMPOSSIBLE), reach)
+        fits &= (q2.sum(axis=1) < chdtri(ndf * q2.shape[1], IMPOSSIBLE)) | (reach > 0)
         self._begin(rows[~(fits & (plain.weight > 0) & (moments.w2 < DOMINATED * moments.w**2))])
 
     def _begin(self, rows: np.ndarray) -> None:
@@ -137,14 +154,8 @@ class Rejection:
             sums = {name: array + self._earlier[name][rows] for name, array in sums.items()}
         trial = trial_of(cells, estimator, sums, settings)
 
-        # The χ² of the step, in units of the scatter of the pulses that were kept.
-        step = (apply(tried.residual, trial.shape) ** 2).sum(axis=1) * trial.weight
-        if estimator.derivative is not None:
-            turn = (apply(tried.residual, trial.derivative) ** 2).sum(axis=1)
-            step += turn * abs(Jitter.of(sums["jitter"]).omega_tx[:, -1])
+        step = step_size(old, tried, trial, sums, settings.keep_time)
         moments = Moments.of(sums["moments"])
-        cut = old.cuts[:, 0] + old.cuts[:, 1] * moments.w2 / moments.z2
-        step /= np.where(np.isnan(old.scale), np.fmax(cut / chdtri(tried.ndf, 1e-4), 1), old.scale)
         selected, gained = self._selected[rows], moments.used - used_of(self._sums)[rows]
         confirmed = (step < tried.ndf + 2) & (abs(gained) < 0.03 * selected + np.sqrt(selected))
         again = ~confirmed | (self._corrections[rows] == 0)

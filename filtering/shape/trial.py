@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from ..cells import Cells
 from ..ofc import Filter, apply
 from ..pileup.learning import q2_reach
+from ..quality.histograms import value_at_rank
 from ..quality.verdicts import follows_chi2, outlier_fraction, quantile_of
 from ..settings import Settings
 from ..sums.cell_sums import Arrays
@@ -89,11 +90,7 @@ class Trial:
         self, current: Filter, estimator: Estimator, sums: Arrays
     ) -> tuple[Arrays, np.ndarray]:
         """Return ``moments`` and ``jitter`` and the offset, as `without_cut_bias` has them."""
-        moments, offset = without_cut_bias(estimator, current, self.cuts, self.scale, sums)
-        jitter = sums["jitter"]
-        if not jitter.shape[1]:
-            jitter = np.zeros((len(moments), 4 + self.shape.shape[1]))
-        return {"moments": moments, "jitter": jitter}, offset
+        return without_cut_bias(estimator, current, self.cuts, self.scale, sums)
 
 
 @np.errstate(all="ignore")
@@ -183,13 +180,15 @@ def choose_cuts(
         amplitudes = (estimator.filter.a[rows, None] @ samples)[:, 0]
         q2 = _quality_factors(trial[rows].filter(cells[rows]), samples)
         scale[rows], widening[rows] = spread(q2, amplitudes, ndf)
-        # The histogram shows a scale more finely than a few pulses do, unless it was taken under
-        # a shape that they fitted far worse than they fit the new one.
-        median = np.fmin(quantile_of(histograms[rows], edges, 0.5), 2 * quantile(q2, 0.5))
-        finer = np.fmax(median / chdtri(ndf, 0.5), 1)
-        scale[rows] = np.where(widening[rows] > 0, scale[rows], finer)
-        beyond = q2 > chdtri(ndf, 1e-3) * scale[rows, None]
+        level = np.fmax(quantile(q2, 0.5) / chdtri(ndf, 0.5), 1)
+        beyond = q2 > chdtri(ndf, 1e-3) * level[:, None]
         outliers[rows] = beyond.sum(axis=1) / np.maximum((q2 >= 0).sum(axis=1), 1)
+        # The median of the good pulses in the histogram gives a finer scale than a few pulses do,
+        # unless it was taken under a shape that they fitted far worse than they fit the new one.
+        good = histograms[rows].sum(axis=1) * (1 - outliers[rows])
+        median = value_at_rank(histograms[rows], edges, good / 2)
+        finer = np.fmax(np.fmin(median / chdtri(ndf, 0.5), 2 * level), 1)
+        scale[rows] = np.where(widening[rows] > 0, scale[rows], finer)
     set_cuts(trial, cells, outliers, scale, widening)
     return is_chi2
 
