@@ -9,7 +9,8 @@ from ..compiled import kernels
 from ..pileup.learning import less_mean_record
 from ..settings import Settings
 from ..status import is_excluded
-from ..sums.cell_sums import Arrays, in_blocks
+from ..sums.blocks import in_blocks
+from ..sums.cell_sums import Arrays
 from ..sums.drawn import drawn_pulses
 from ..sums.request import SumRequest, selection_table
 from ..sums.steps import DrawPulses
@@ -31,7 +32,8 @@ def seed_request(cells: Cells, settings: Settings) -> SumRequest:
         no_filter, cells.pedestal, threshold, settings.sign, cells.rails(settings)
     )
     measure = kernels.BY_RANGE if by_range else kernels.BY_PEAK
-    return less_mean_record(SumRequest(selection, (DrawPulses(),), settings.sign, measure), cells)
+    draw = DrawPulses.for_cells(*cells.shape.shape)
+    return less_mean_record(SumRequest(selection, (draw,), settings.sign, measure), cells)
 
 
 def seeds_of(cells: Cells, drawn: Arrays, stored: np.ndarray | None) -> np.ndarray:
@@ -41,9 +43,12 @@ def seeds_of(cells: Cells, drawn: Arrays, stored: np.ndarray | None) -> np.ndarr
     """
     seeds = np.zeros(cells.shape.shape) if stored is None else stored.copy()
     missing = np.flatnonzero(~seeds.any(axis=1))
-    for part in in_blocks(len(missing), drawn["sample"][:1].size):
+
+    def find(part: slice) -> None:
         rows = missing[part]
         seeds[rows] = seed_shapes(cells[rows], drawn["hashes"][rows], drawn["sample"][rows])
+
+    in_blocks(find, len(missing), drawn["sample"][:1].size)
     return seeds
 
 

@@ -12,7 +12,8 @@ from ..ofc import apply
 from ..quality.judge import with_constant_cells
 from ..settings import Settings
 from ..status import Outcome, is_excluded
-from ..sums.cell_sums import Arrays, in_blocks, rows_of
+from ..sums.blocks import in_blocks
+from ..sums.cell_sums import Arrays, rows_of
 from ..sums.columns import Counts, Moments
 from ..sums.drawn import Draw, drawn_pulses, sums_of_drawn
 from ..sums.request import SumRequest
@@ -25,7 +26,7 @@ from .start import Start
 from .trial import LARGEST_SHARE, Trial, choose_cuts, first_trial, set_cuts, trial_of, used_of
 
 #: A cell has moved if the error of the shape in force takes up this share of a typical pulse's cut.
-MOVED_SHARE = 1 / 3
+MOVED_SHARE = 0.6
 #: The whole input is taken to be at least this many times the first share.
 SHARES = 8
 
@@ -41,11 +42,14 @@ def from_drawn(cells: Cells, start: Start, drawn: Arrays, settings: Settings) ->
     """Return the constants in force at a cold start, from the pulses drawn in the first share."""
     trial, selected = none_in_force(cells, start), Counts.of(drawn["counts"]).selected
     known = np.flatnonzero((selected >= LEAST_SAMPLE) & np.isfinite(trial.shape).all(axis=1))
-    for part in in_blocks(len(known), drawn["sample"][:1].size):
+
+    def find(part: slice) -> None:
         rows = known[part]
         pulses = drawn_pulses(drawn["hashes"][rows], drawn["sample"][rows])
         given = (pulses, SHARES * selected[rows], None, settings)
         trial[rows] = first_trial(cells[rows], start.estimator[rows], *given)
+
+    in_blocks(find, len(known), drawn["sample"][:1].size)
     return trial
 
 
@@ -88,19 +92,24 @@ def learn_in_one_pass(
     selected = Counts.of(new["counts"]).selected.copy()
     sums = {name: new[name] for name in ("counts", "faulty", "before", "before_total")}
     sums |= no_moments(*cells.shape.shape) | {"q2_excess": np.zeros(len(cells))}
+    sums |= {name: new[name] for name in ("moments", "jitter") if new[name].shape[1]}
+    drawn = Draw.taken_from(new) if settings.refine else None
     found = np.zeros(len(cells), np.int8)
-    active = np.flatnonzero(
-        (selected > 0) & (is_working(cells, start, sums) | (not settings.refine))
-    )
-    for part in in_blocks(len(active), DrawPulses.places * cells.shape.shape[1]):
+    active = (selected > 0) & (is_working(cells, start, sums) | (not settings.refine))
+    sums["moments"][~active] = sums["jitter"][~active] = 0
+    active = np.flatnonzero(active)
+
+    def solve(part: slice) -> None:
         rows = active[part]
         own, before = trial[rows], earlier and rows_of(earlier, rows)
-        block = (cells[rows], start[rows], own, rows_of(new, rows), before, settings)
+        pulses = None if drawn is None else drawn(rows)
+        block = (cells[rows], start[rows], own, rows_of(new, rows), pulses, before, settings)
         taught, found[rows] = _learn_block(*block)
         trial[rows] = own
         for name, array in taught.items():
             sums[name][rows] = array
-    drawn = Draw.taken_from(new) if settings.refine else None
+
+    in_blocks(solve, len(active), DrawPulses.places * cells.shape.shape[1])
     for name in ("moments", "jitter", "sidebands"):
         new.pop(name, None)
 
@@ -110,8 +119,9 @@ def learn_in_one_pass(
         cells, start, np.where(is_excluded(outcome), outcome, found), sums, settings
     )
     after = After(cells, start, selected > 0, settings)
-    after.replace(np.arange(len(cells)), new)
-    sums |= after.sums(sums, ~np.isfinite(new["total"]))
+    no_filter = np.isnan(new["total"])
+    after.take(np.arange(len(cells)), new)
+    sums |= after.sums(sums, no_filter)
     if earlier and "q2_excess" in earlier:
         share = selected / np.maximum(Counts.of(sums["counts"]).selected, 1)
         sums["q2_excess"] = share * sums["q2_excess"] + (1 - share) * earlier["q2_excess"]
@@ -125,17 +135,17 @@ def _learn_block(
     start: Start,
     trial: Trial,
     new: Arrays,
+    pulses: np.ndarray | None,
     earlier: Arrays | None,
     settings: Settings,
 ) -> tuple[Arrays, np.ndarray]:
     """Return the sums that teach these cells and their outcomes, and bring `trial` up to date."""
     estimator, tried = start.estimator, trial.filter(cells)
     selected, outcome = Counts.of(new["counts"]).selected, np.zeros(len(cells), np.int8)
-    if not settings.refine:
+    if pulses is None:
         sums = no_moments(*cells.shape.shape) | {"moments": new["moments"]}
-        pulses, missed = None, np.zeros(len(cells), bool)
+        missed = np.zeros(len(cells), bool)
     else:
-        pulses = drawn_pulses(new["hashes"], new["sample"])
         sums, offset = trial.learned_sums(tried, estimator, new)
         most_rejected = used_of(sums) < selected / 2 - np.sqrt(selected)
         absent = trial.weight == 0

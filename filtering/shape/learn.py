@@ -115,7 +115,7 @@ def learn(
         corrected, shapes = is_corrected(learned.outcome), learned.shapes
         final[corrected] = Trial.uncut(shapes.shape[corrected], shapes.derivative[corrected])
         request = trial_request(cells, start, final, rows, settings, cut=False, judged=True)
-        after.replace(rows, (yield rows, request))
+        after.take(rows, (yield rows, request))
     sums |= after.sums(sums, learned.filter.problem > 0)
     add_earlier(sums, earlier, sums.keys() - TEACHING)
     return with_verdicts(cells, start, learned, drawn, settings)

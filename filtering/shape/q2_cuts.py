@@ -10,17 +10,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtri
 
-from ..sums.drawn import drawn_pulses
-
-__all__ = ["LEAST_SAMPLE", "drawn_pulses", "q2_cuts", "quantile", "spread"]
-
 #: With fewer pulses than this, medians mean nothing.
 LEAST_SAMPLE = 8
 #: The share of good pulses that the cut removes. It grows with the share of outliers, since a
 #: tighter cut hides fewer of those.
 LEAST_LOSS, MOST_LOSS, LOSS_PER_OUTLIER = 1e-4, 0.02, 0.25
-#: Of a spread along one direction, the widest-tailed case, 98% is within 12 times the median.
-SPREAD_MARGIN = 12
+#: Of a spread along one direction, the widest-tailed case, 99% is within 15 times the median.
+SPREAD_MARGIN = 15
 
 
 def quantile(values: np.ndarray, fraction: float, axis: int = 1) -> np.ndarray:

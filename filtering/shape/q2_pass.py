@@ -54,24 +54,28 @@ class After:
         self.has_events = has_events
         of_all, of_kept = verdict_steps(cells[:1], start.estimator.filter[:1], ndf=1)
         steps = (FillHistogram(settings.fine_edges), *of_all, *of_kept)
-        self._sums = {
-            name: np.zeros((len(cells), *shape), kind)
-            for step in steps
-            for name, (shape, kind) in step.layout(cells.shape.shape[1]).items()
-        }
+        size = cells.shape.shape[1]
+        self._layout = {name: kind for step in steps for name, kind in step.layout(size).items()}
+        self._parts: list[tuple[np.ndarray, Arrays]] = []
 
-    def replace(self, rows: np.ndarray, new: Arrays) -> None:
-        """Take over the sums of a pass over these cells, if it made those for the verdicts."""
-        for name in self._sums if self._sums.keys() <= new.keys() else ():
-            if len(rows) == len(self.has_events):
-                self._sums[name] = new[name]
-            else:
-                self._sums[name][rows] = 0
-                self._sums[name] = add_rows(self._sums[name], rows, new[name])
+    def take(self, rows: np.ndarray, new: Arrays, last: np.ndarray | None = None) -> None:
+        """Take the sums of a pass over these cells out of `new`, where it was their `last`."""
+        if last is None or last.all():
+            self._parts.append((rows, {name: new.pop(name) for name in self._layout}))
+        elif last.any():
+            self._parts.append((rows[last], {name: new.pop(name)[last] for name in self._layout}))
 
     def sums(self, first: Arrays, no_filter: np.ndarray) -> Arrays:
         """Return the sums after the correction. A cell without a filter repeats those before."""
-        sums = dict(self._sums)
+        sums, cells = {}, len(self.has_events)
+        for name, (shape, kind) in self._layout.items():
+            sums[name] = np.zeros((cells, *shape), kind)
+            for rows, part in self._parts:
+                if len(rows) == cells:
+                    sums[name] = part.pop(name)
+                else:
+                    sums[name][rows] = 0
+                    sums[name] = add_rows(sums[name], rows, part.pop(name))
         after, total = sums.pop("histogram"), sums.pop("total")
         after[no_filter], total[no_filter] = 0, first["before_total"][no_filter]
         after = add_rows(after, np.flatnonzero(no_filter), first["before"][no_filter])

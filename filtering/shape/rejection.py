@@ -9,6 +9,7 @@ events. The sums before them then stand, so the last histogram is that of the pu
 from __future__ import annotations
 
 from collections.abc import Generator
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtri
@@ -18,6 +19,7 @@ from ..ofc import Filter, apply
 from ..pileup.learning import q2_reach
 from ..quality.verdicts import is_clean
 from ..settings import Settings
+from ..sums.blocks import in_blocks
 from ..sums.cell_sums import Arrays, rows_of
 from ..sums.columns import Jitter, Moments
 from ..sums.drawn import Draw
@@ -89,8 +91,8 @@ class Rejection:
     def run(self, working: np.ndarray, after: After) -> Generator[Request, Arrays, None]:
         """Make the passes, and leave the sums of each cell's last one in `after`."""
         learning = np.flatnonzero(working & (self._selected >= self._least))
-        for part in self._drawn.blocks(len(learning)):
-            self._try_plain_shapes(learning[part])
+        size = self._drawn.values_each
+        in_blocks(lambda part: self._try_plain_shapes(learning[part]), len(learning), size)
         rows = np.flatnonzero(after.has_events & (self.trial.filter(self._cells).problem == 0))
         while len(rows):
             cutting = self._cutting[rows]
@@ -98,11 +100,12 @@ class Rejection:
             judged = not (cutting & (self._corrections[rows] == 0)).all()
             tried = (self._cells, self._start, self.trial, rows, self._settings)
             new = yield rows, trial_request(*tried, cut=cutting.any(), judged=judged)
-            blocks = self._drawn.blocks(len(rows))
-            again = [self._take_in(rows[part], rows_of(new, part)) for part in blocks]
-            after.replace(rows, new)
-            rows = np.concatenate(again)
-            del new
+            again = in_blocks(partial(self._take_in, rows, new), len(rows), size)
+            again = np.concatenate(again)
+            if judged:
+                after.take(rows, new, last=~again)
+            rows = rows[again]
+            new.clear()  # Whoever sent it holds on to it until the next request.
 
     @np.errstate(all="ignore")
     def _try_plain_shapes(self, rows: np.ndarray) -> None:
@@ -124,8 +127,9 @@ class Rejection:
             self.trial[rows] = first_trial(self._cells[rows], self._start.estimator[rows], *given)
             self._cutting[rows] = True
 
-    def _take_in(self, rows: np.ndarray, new: Arrays) -> np.ndarray:
-        """Take in the sums of a pass, and return the rows that need another."""
+    def _take_in(self, rows: np.ndarray, new: Arrays, part: slice) -> np.ndarray:
+        """Take in a part of the sums of a pass, and return which cells need another."""
+        rows, new = rows[part], rows_of(new, part)
         cutting = self._cutting[rows]
         again = self.own[rows] & ~cutting
         if again.any():
@@ -133,7 +137,7 @@ class Rejection:
             self._begin(rows[again])
         if cutting.any():
             again[cutting] = self._correct(rows[cutting], rows_of(new, cutting))
-        return rows[again]
+        return again
 
     def _is_clean(self, rows: np.ndarray, new: Arrays) -> np.ndarray:
         cells, edges = self._cells[rows], self._settings.fine_edges

@@ -10,7 +10,8 @@ from ..cells import Cells
 from ..ofc import Filter
 from ..settings import Settings
 from ..status import Outcome, is_corrected, is_excluded
-from ..sums.cell_sums import Arrays, in_blocks, rows_of
+from ..sums.blocks import in_blocks
+from ..sums.cell_sums import Arrays, rows_of
 from . import flat_start
 from .estimator import Estimator
 from .pooling import pooled_correction
@@ -52,10 +53,11 @@ class Shapes:
 
 def solve_shapes(cells: Cells, estimator: Estimator, sums: Arrays, settings: Settings) -> Shapes:
     """Return what the ``moments`` and ``jitter`` among the sums say."""
-    blocks = [
-        vars(_solve_block(cells[part], estimator[part], rows_of(sums, part), settings))
-        for part in in_blocks(len(cells), 4 * cells.shape.shape[1] ** 2)
-    ]
+
+    def solve(part: slice) -> Arrays:
+        return vars(_solve_block(cells[part], estimator[part], rows_of(sums, part), settings))
+
+    blocks = in_blocks(solve, len(cells), 4 * cells.shape.shape[1] ** 2)
     return Shapes(*(np.concatenate([b.pop(name) for b in blocks]) for name in list(blocks[0])))
 
 

@@ -68,7 +68,7 @@ class Start:
     def steps_before(self, settings: Settings) -> tuple[Step, ...]:
         """Return the steps that histogram Q² before the correction, and draw pulses if needed."""
         histogram = FillHistogram(settings.fine_edges, "before", "before_total")
-        draw = (DrawPulses(),) if settings.refine else ()
+        draw = (DrawPulses.for_cells(*self.estimator.shape.shape),) if settings.refine else ()
         return (MeasureQ2(self.before.residual), histogram, *draw)
 
     def request(self, cells: Cells, settings: Settings) -> SumRequest:

@@ -13,6 +13,8 @@ from .sum_table import SumTable
 
 #: Takes the two key words (the second may be None) and the raw samples of some events.
 Keep = Callable[[np.ndarray, np.ndarray | None, np.ndarray], None]
+#: The most events that wait in one thread's buckets.
+MOST_WAITING = 1 << 22
 
 
 class Accumulator:
@@ -36,8 +38,9 @@ class Accumulator:
         self._size = length(n)
         # Large, since threads may wait for the GIL after each kernel. Not a power of two, or all
         # buckets would compete for the same lines of the cache.
-        self._chunk = chunk = max(8192, min(32_768, 1 << (262_144 // n).bit_length() - 1)) + 8
         self._filled = np.zeros(len(table.bucket_locks), int)
+        most = min(32_768, MOST_WAITING // len(self._filled), 262_144 // n)
+        self._chunk = chunk = max(8192, 1 << most.bit_length() - 1) + 8
         self._buckets: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._selected, self._no_gain_phase = Selected(chunk, n), np.zeros(chunk, np.int64)
         self._slots = np.zeros(chunk + kernels.AHEAD, np.int64)

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .blocks import release_memory
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -93,6 +95,7 @@ class CellSums:
             take = dict.pop if consume else dict.__getitem__
             for name in list(filled[0].arrays):
                 whole.arrays[name] = np.concatenate([take(block.arrays, name) for block in filled])
+                release_memory(consume * sum(array.nbytes for array in whole.arrays.values()))
         return whole
 
 
@@ -120,12 +123,6 @@ def sort_draws(arrays: Arrays) -> None:
 
 def rows_of(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:
     return {name: array[rows] for name, array in arrays.items()}
-
-
-def in_blocks(cells: int, values_each: int) -> list[slice]:
-    """Split cells into blocks that fit the processor's cache, and so need little memory too."""
-    step = max(1, 250_000 // max(values_each, 1))
-    return [slice(start, start + step) for start in range(0, max(cells, 1), step)]
 
 
 def spread(arrays: Arrays, rows: np.ndarray, cells: int) -> Arrays:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compiled import kernels
-from .cell_sums import Arrays, in_blocks
+from .cell_sums import Arrays
 from .request import SumRequest
 from .selected import Selected
 
@@ -33,9 +33,9 @@ class Draw:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         return drawn_pulses(self.taken[rows], self.sample[rows])
 
-    def blocks(self, cells: int) -> list[slice]:
-        """Split so many cells into blocks whose pulses fit the processor's cache."""
-        return in_blocks(cells, self.sample[:1].size)
+    @property
+    def values_each(self) -> int:
+        return self.sample[:1].size
 
 
 def sums_of_drawn(request: SumRequest, pulses: np.ndarray) -> Arrays:

@@ -149,6 +149,11 @@ class DrawPulses(Step):
     places: int = 48
     prefix: str = ""
 
+    @classmethod
+    def for_cells(cls, cells: int, n_samples: int) -> DrawPulses:
+        """Return the usual draw, or one of 32 pulses where that would take over 500 MB."""
+        return cls() if cells * cls.places * (8 + 4 * n_samples) < 500e6 else cls(32)
+
     def __post_init__(self) -> None:
         if not 0 < self.places <= tile_sums.MOST_PLACES:
             raise ValueError(f"a draw has 1 to {tile_sums.MOST_PLACES} places, not {self.places}")

@@ -52,11 +52,12 @@ class SumTable:
     def expect(self, cell: np.ndarray, gain_phase: np.ndarray) -> None:
         """Before any event, name the key of every row of the request, which spares `find_rows`."""
         self._grow(len(cell) + 40_000)
+        rows = cell_index.bucket_order(cell, gain_phase)  # A bucket's sums are then side by side.
         slots = np.zeros(len(cell) + kernels.AHEAD, np.int64)
         self._used = cell_index.find_slots(
-            cell.copy(), gain_phase.copy(), self._index, self.cell_counts, 0, slots
+            cell[rows], gain_phase[rows], self._index, self.cell_counts, 0, slots
         )
-        self.cell_counts[slots[: len(cell)], kernels.ROW] = np.arange(len(cell))
+        self.cell_counts[slots[: len(cell)], kernels.ROW] = rows
 
     def find_slots(self, cell: np.ndarray, gain_phase: np.ndarray, slots: np.ndarray) -> None:
         """Set the slots of some events, making room for new cells. Hold no bucket's lock."""

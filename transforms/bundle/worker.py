@@ -7,15 +7,14 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ...filtering.compiled.cell_index import bucket_order
 from ...filtering.sums.accumulator import Accumulator
+from ...filtering.sums.blocks import release_memory
 from ...filtering.sums.cell_sums import CellSums
 from ...filtering.sums.sum_table import SumTable
 from ...schemas.errors import BadFileError
@@ -45,12 +44,6 @@ class Task:
     step: Pass
     cache: EventCache | None = None
     progress: Callable[[int], None] | None = None
-
-    @cached_property
-    def arranged(self) -> Pass:
-        """The same pass, with the cells of each bucket side by side in memory."""
-        order = bucket_order(self.step.keys.cell, self.step.keys.gain_phase)
-        return replace(self.step, keys=self.step.keys[order], request=self.step.request[order])
 
 
 def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
@@ -107,6 +100,8 @@ class Worker:
         yield TALLY, self._tally
         share_out([iter(self._accumulators.values())], lambda _, own: own.flush(), self.threads)
         self._accumulators.clear()
+        release_memory(sum(table.full_size for table in self._tables.values()))
+        pa.default_memory_pool().release_unused()
         while self._tables:
             every_cell = self.task.step.role in ("seed", "first")
             yield from self._tables.popitem()[1].blocks(BLOCKS, every_cell)
@@ -149,7 +144,7 @@ class Worker:
             self._tally.tally.update(counts)
 
     def _new_table(self) -> SumTable:
-        step, met = self.task.arranged, 0
+        step, met = self.task.step, 0
 
         def find_rows(cell: np.ndarray, gain_phase: np.ndarray) -> np.ndarray:
             nonlocal met
@@ -160,6 +155,7 @@ class Worker:
             return step.keys.match(Keys(cell, gain_phase))
 
         table = SumTable(step.request, find_rows)
+        release_memory(table.full_size)  # What the driver has worked with since the last pass.
         table.expect(step.keys.cell, step.keys.gain_phase)
         return table
 

@@ -91,7 +91,8 @@ def _draw(
     if settings.flat:
         request = flat_start.seed_request(cells, settings)
     else:
-        request = Start.of(cells, settings).request_of(cells, (DrawPulses(),), settings)
+        draw = DrawPulses.for_cells(*cells.shape.shape)
+        request = Start.of(cells, settings).request_of(cells, (draw,), settings)
     share = PULSES_WANTED * len(conditions)
     seen = yield Pass(conditions.keys, request, "seed", share)
     rows, typical = _size_of(seen)
@@ -163,10 +164,11 @@ class OnePass:
     def learn(self, sums: CellSums, earlier: CellSums | None) -> tuple[Detector, Learned, CellSums]:
         """Return the cells, what was learned of them, and the constants in force next."""
         settings = self.settings
+        request = None if len(sums) else self.step.request
+        self.__dict__.pop("step", None)  # Its tables are large, and can be made again.
         detector = Detector.of(self.conditions, settings, keys_of(sums), earlier)
         keys, cells = detector.keys, detector.cells
-        new = aligned(sums, keys, None if len(sums) else self.step.request)
-        self.__dict__.pop("step", None)  # Its tables are large, and can be made again.
+        new = aligned(sums, keys, request)
         known = self._known(keys)
         seeds = flat_start.seeds_of(cells, new, known.get("seed")) if self._seeded else None
         start = Start.of(cells, settings, seeds)
