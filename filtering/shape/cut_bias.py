@@ -30,6 +30,7 @@ def pull(ndf: int, cut: np.ndarray, offset: np.ndarray) -> np.ndarray:
     return np.fmin(1 - chndtr(cut, ndf + 2, offset) / chndtr(cut, ndf, offset), MOST_PULL)
 
 
+@np.errstate(all="ignore")
 def hidden_outliers(near: np.ndarray, far: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Return Σz·(s − Ã·g_c) of the outliers in a range of Q² as wide as the cut.
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import pyarrow as pa
 
-#: The share is from a 64th to an 8th of the input, but an input this small is read whole.
+#: The share is from a 64th to an 8th of the input, but an input of few rows is read whole.
 LEAST_SHARE, MOST_SHARE, FEW_ROWS = 1 / 64, 1 / 8, 65_536
+#: Cells with few events get 3/8 of the rows that are wanted, if that is at most a third of all.
+LEAST_OF_WANTED, MOST_SHARE_IF_FEW = 3 / 8, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ def first_share(elements: Sequence[Any], wanted: int) -> list[Any]:
     if not wanted:
         return list(elements)
     total = sum(map(row_count, elements))
-    left = max(int(min(max(wanted, LEAST_SHARE * total), MOST_SHARE * total)), FEW_ROWS)
+    usual = min(max(wanted, LEAST_SHARE * total), MOST_SHARE * total)
+    left = int(max(usual, min(LEAST_OF_WANTED * wanted, MOST_SHARE_IF_FEW * total), FEW_ROWS))
     share = []
     for element in elements:
         if left > 0:

@@ -77,7 +77,7 @@ def test_input_sorted_by_cell_is_read_again_and_the_user_hears_of_it(flat):
 
 
 def test_one_row_of_conditions_serves_cells_whose_records_are_mostly_empty():
-    sim, passes = Simulated(300, 3000, empty=0.8, pileup=0.01), []
+    sim, passes = Simulated(300, 3000, empty=0.88, pileup=0.01), []
     conditions = sim.conditions(cell_id=None)[:1]
     result = calibrate(sim.events, conditions, passes=passes, one_pass=True)
     assert [made.share > 65_536 for made in passes] == [False, True, False]
@@ -160,5 +160,11 @@ def test_runs_with_a_state_add_up_under_the_constants_of_the_run_before(flat):
 
 def test_the_first_share_is_a_bounded_part_of_the_input():
     tables = [Simulated(1, 100_000, empty=1).events] * 64
-    for wanted, expected in ((1, 100_000), (250_000, 250_000), (10**9, 800_000), (0, 6_400_000)):
+    for wanted, expected in (
+        (1, 100_000),
+        (250_000, 250_000),
+        (1_500_000, 800_000),
+        (10**9, 6_400_000 // 3),
+        (0, 6_400_000),
+    ):
         assert rows_left(tables, first_share(tables, wanted)) == 6_400_000 - expected
