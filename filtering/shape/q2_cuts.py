@@ -14,7 +14,7 @@ from scipy.special import chdtri
 LEAST_SAMPLE = 8
 #: The share of good pulses that the cut removes. It grows with the share of outliers, since a
 #: tighter cut hides fewer of those.
-LEAST_LOSS, MOST_LOSS, LOSS_PER_OUTLIER = 1e-4, 0.02, 0.25
+LEAST_LOSS, MOST_LOSS, LOSS_PER_OUTLIER = 1e-4, 0.02, 0.5
 #: Of a spread along one direction, the widest-tailed case, 99% is within 15 times the median.
 SPREAD_MARGIN = 15
 

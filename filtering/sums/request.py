@@ -62,7 +62,7 @@ def selection_table(
     pedestal: np.ndarray,
     threshold: np.ndarray | float,
     sign: float = 1.0,
-    saturation: float | None = None,
+    saturation: float | np.ndarray | None = None,
 ) -> np.ndarray:
     """Pack what selects an event: OFCs (n, N), pedestals, thresholds in ADC, and the rails.
 
