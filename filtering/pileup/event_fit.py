@@ -125,7 +125,7 @@ class EventFit:
     ) -> Measured:
         """Fit the pulse with those of some `others` (e, P, N) that the records call for."""
         events = self._events(rows, records, clipped)
-        found, chosen = self.by_model(rows, records), np.zeros(others.values.shape[:2])
+        found, chosen = self.by_model(rows, records), np.zeros_like(others.values[:, :, 0])
         found.time = self.pulses.usual_time[0][rows]  # The model may have found a neighbour.
 
         def step(some: np.ndarray, last: Measured) -> Measured:

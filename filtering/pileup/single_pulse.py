@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiled.jit import compiled, frozen, prefetch
+from ..compiled.jit import compiled, frozen, length, prefetch
+from ..compiled.simd import load, total
 from ..ofc import Filter
 
 # A cell's row of the table: its rails; then N levels that are taken off the samples; then the N
@@ -34,7 +35,15 @@ class SinglePulse:
         """Return W·s (K, e), Q² (e,) and which records reach a rail. All are NaN in row −1."""
         fitted, q2 = np.empty((self.fitted, len(rows))), np.empty(len(rows))
         saturated = np.empty(len(rows), bool)
-        _apply(frozen(rows), frozen(samples), self.table, fitted, q2, saturated)
+        _apply(
+            length(samples.shape[1]),
+            frozen(rows),
+            frozen(samples),
+            self.table,
+            fitted,
+            q2,
+            saturated,
+        )
         return fitted, q2, saturated
 
     def clipped(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -45,6 +54,7 @@ class SinglePulse:
 
 @compiled
 def _apply(
+    size: tuple[int, ...],
     rows: np.ndarray,
     samples: np.ndarray,
     table: np.ndarray,
@@ -52,23 +62,19 @@ def _apply(
     q2: np.ndarray,
     saturated: np.ndarray,
 ) -> None:
-    n, k, width = np.uint64(samples.shape[1]), np.uint64(len(fitted)), table.shape[1]
-    flat, pulse = table.reshape(-1), np.empty(samples.shape[1])
+    n, k = len(size), len(fitted)
     for event in range(len(rows)):
-        prefetch(table, rows[min(event + _AHEAD, len(rows) - 1)], width)
+        prefetch(table, rows[min(event + _AHEAD, len(rows) - 1)], table.shape[1])
         if rows[event] < 0:
             fitted[:, event], q2[event], saturated[event] = np.nan, np.nan, False
             continue
-        at, at_rail, squares = np.uint64(rows[event] * width), False, 0.0
-        low, high = flat[at + np.uint64(LOW_RAIL)], flat[at + np.uint64(HIGH_RAIL)]
-        at += np.uint64(LEVELS)
+        row, raw, squares = rows[event], load(samples, event, 0, size), 0.0
+        low, high, at_rail = table[row, LOW_RAIL], table[row, HIGH_RAIL], False
         for j in range(n):
             at_rail |= (samples[event, j] <= low) | (samples[event, j] >= high)
-            pulse[j] = samples[event, j] - flat[at + j]
+        pulse = raw - load(table, row, LEVELS, size)
         for i in range(n):
-            at, value = at + n, 0.0
-            for j in range(n):
-                value += flat[at + j] * pulse[j]
+            value = total(load(table, row, LEVELS + (i + 1) * n, size) * pulse)
             if i < k:
                 fitted[i, event] = value
             else:
@@ -88,12 +94,12 @@ def p_values(q2: np.ndarray, ndf: np.ndarray) -> np.ndarray:
         if not (q2[event] >= 0 and freedom >= 1):
             chances[event] = np.nan
             continue
-        term, total, order = math.exp(-half), 0.0, 1.0
+        term, chance, order = math.exp(-half), 0.0, 1.0
         if int(freedom) % 2:
             root = math.sqrt(half)
-            term, total, order = term * root * (2 / math.sqrt(math.pi)), math.erfc(root), 1.5
+            term, chance, order = term * root * (2 / math.sqrt(math.pi)), math.erfc(root), 1.5
         for _ in range(int(freedom) // 2):
-            total += term
+            chance += term
             term, order = term * half / order, order + 1
-        chances[event] = min(total, 1.0)
+        chances[event] = min(chance, 1.0)
     return chances

@@ -114,7 +114,7 @@ def fit_columns(
                 total = 0.0 * load(design, top, start, _LANES)
                 for i in range(n):
                     factor = white[i] if j == k else designs[row, i, j]
-                    total = total - (-factor) * load(design, top + i, start, _LANES)
+                    total = total + factor * load(design, top + i, start, _LANES)
                 store(matrix, j, start, total)
         for j in range(k):
             projections[j], active[j] = matrix[record, j], False
