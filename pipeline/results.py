@@ -91,7 +91,7 @@ def _quality(result: Calibration) -> list[str]:
         tails, events = (constants[name].to_numpy() for name in ("q2_tail", "n_selected"))
         share = np.nansum(tails * events) / max(events[np.isfinite(tails)].sum(), 1)
         if share >= 0.005:
-            lines.append(f"{share:.1%} of their selected events remain in a tail beyond a χ²'s.")
+            lines.append(f"{share:.1%} of the tested cells' pulses remain in a tail beyond a χ²'s.")
     return lines
 
 

@@ -77,7 +77,7 @@ def test_one_pass_says_what_its_q2_after_is_and_what_tail_remains(tmp_path, caps
     assert printed.count(words) == 2 and words in page
     assert words in load_result(tmp_path / "result").manifest["q2_after"]
     assert float(
-        printed.split("% of their selected events remain")[0].split()[-1]
+        printed.split("% of the tested cells' pulses remain")[0].split()[-1]
     ) == pytest.approx(5, abs=0.5)
 
 

@@ -219,11 +219,18 @@ def _verdict_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str
             "In most cells the shape depends on the amplitude, in the way that a wrong pedestal "
             "makes it. Measure the pedestal again with ofcal noise, or use --fit pedestal."
         )
-    elif most(found["amplitude_dependent"]):
+    elif most(found["amplitude_dependent"]) and not settings.terms:
         hints.append(
             "In most cells the shape depends on the amplitude, or the largest pulses do not fit "
             "it. Saturation does this (--saturation), as do a non-linear response, a wrong "
             "pedestal, and pulses that differ from each other."
+        )
+    elif most(~found["chi2_restored"]) and settings.terms:
+        remedy = "" if settings.terms.auto else " --model auto tries the other terms."
+        hints.append(
+            f"In most cells Q² is not a χ², even with --model {settings.model}. Many records may "
+            "hold a second pulse, the pulses may be too few to teach the model, or the noise may "
+            f"be wrong: the report shows what is left.{remedy}"
         )
     elif most(~found["chi2_restored"]):
         remedy = "" if settings.refine else " Outliers are not rejected with --refine 0."

@@ -138,6 +138,12 @@ def test_each_failure_of_a_fixed_shape_names_its_term():
         assert (f"Try --model {term}," if term else "Check the stated noise") in said(result)
 
 
+def test_a_model_that_fails_is_not_called_good():
+    result = Run(FLAT[:1, :1000], scatter(8)[:1, :1000]).calibrate(model="nonlinear")
+    assert values(result, "chi2_restored") == {False}
+    assert "--model auto tries the other terms" in said(result)
+
+
 @pytest.mark.parametrize("amplitudes", [EXPONENTIAL, PULSER])
 def test_a_misfit_is_no_noisy_channel(amplitudes):
     run = Run(amplitudes * [[0], [1], [1], [1]] + EXPONENTIAL * [[1], [0], [0], [0]])
