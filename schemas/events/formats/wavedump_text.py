@@ -117,7 +117,9 @@ def _blocks(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[
 def _ends_short(text: str) -> bool:
     """Tell whether the last number seems cut: no line end, and fewer digits than the one before."""
     *_, before, last = ["", "", *text[-100:].split("\n")]
-    return bool(last.strip()) and len(last.strip()) < len(before.strip())
+    # Floats have six decimals each, so compare those.
+    digits, usual = (len(line.strip().rpartition(".")[2]) for line in (last, before))
+    return len(last.strip()) > 0 and digits < usual
 
 
 def _is_cut_off(source: pa.NativeFile, length: int) -> bool:

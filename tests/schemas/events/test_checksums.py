@@ -42,9 +42,7 @@ def test_parquet_pages(tmp_path, monkeypatch, quick):
 def write_rntuple(path, columns):
     """uproot writes no page checksums, so append the pages again as ROOT stores them."""
     with uproot.recreate(path, compression=None) as file:
-        file.mkrntuple(
-            "t", {name: ak.Array(values).type.content for name, values in columns.items()}
-        )
+        file.mkrntuple("t", ak.Array(columns).layout.form)
         file["t"].extend(ak.Array(columns))
     content = bytearray(path.read_bytes())
     with uproot.open(path) as file:

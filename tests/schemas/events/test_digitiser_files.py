@@ -65,7 +65,8 @@ def test_wavedump_text(load, monkeypatch, chunk):
     text = wavedump_text(PULSES)
     for content in (text, text.rstrip(), text.replace("\n", "\r\n"), gzip.compress(text.encode())):
         assert_whole(load(content), PULSES, 2)
-    assert_whole(load(wavedump_text(PULSES + 0.25, "TR_1_0", x742=True)), PULSES + 0.25, 910)
+    rows = PULSES * [*[2] * 39, 1] + 0.25  # The last line is shorter than the one before.
+    assert_whole(load(wavedump_text(rows, "TR_1_0", x742=True).rstrip()), rows, 910)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,10 @@ import shutil
 import awkward as ak
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import uproot
+from support import Simulated
 from support.digitisers import compass, pulses
 from support.reading import IDS, SAMPLES, assert_standard, gather, read, write
 
@@ -59,6 +61,20 @@ def test_a_compass_run_folder(tmp_path):
     assert events.samples == rows.tolist()
     assert "and 1 more: not read, since CoMPASS" in events.plan.warnings[0]
     assert read(tmp_path / "FILTERED").samples == rows[::2].tolist()
+
+
+def test_the_commands_count_a_compass_run_once(ofcal, tmp_path):
+    made = Simulated(1, 300)
+    pq.write_table(made.conditions(cell_id=[0]), "c.parquet")
+    for name, kept in (("RAW/DataR_run", 300), ("FILTERED/DataF_run", 200), ("copy", 300)):
+        (path := tmp_path / "run" / f"{name}.BIN").parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(compass(made.samples[:kept].astype(int), [0] * kept))
+    given = "--conditions c.parquet --workers 1"
+    for command in ("calibrate --state s", "reconstruct"):
+        assert "CoMPASS saved the same events" in ofcal(f"{command} run {given} -o {command[0]}")
+    assert pq.read_table("c/constants.parquet")["n_events"].to_pylist() == [300]
+    assert len(pq.read_table("r")) == 300
+    assert "has been counted" in ofcal(f"calibrate --state s run/FILTERED {given} -o c", 2)
 
 
 @pytest.mark.parametrize(
