@@ -19,11 +19,11 @@ from ofcal.schemas.conditions.pulse_table import read_pulse_table
 from ofcal.schemas.conditions.table import read_conditions
 from ofcal.schemas.errors import InputError
 from ofcal.schemas.events.formats import csv as csv_format
-from ofcal.schemas.events.plan import parse_columns, parse_samples
 from ofcal.schemas.keys import Keys
 from ofcal.schemas.parsing import encoding
 from ofcal.schemas.parsing.key_columns import cell_ids
 from ofcal.schemas.parsing.numbers import parse_lists, parse_numbers
+from ofcal.schemas.parsing.selection import parse_columns, parse_samples
 
 fuzz = settings(
     max_examples=40 * int(os.environ.get("OFCAL_FUZZ", "1")),
