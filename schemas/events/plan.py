@@ -14,7 +14,6 @@ import pyarrow as pa
 from ..errors import BadFileError, InputError
 from ..parsing.blame import blame
 from ..parsing.names import listing
-from ..parsing.selection import parse_columns, parse_samples  # noqa: F401
 from ..storage.listing import EventFile
 from ..storage.urls import is_local, open_file, redact
 from .batch import EventBatch, ReadOptions
