@@ -12,7 +12,7 @@ from ..ofc import Filter, optimal_filter
 from .binning import Binning, bin_means
 from .bins import Bins, bins_on, choose_bins, with_whole_corner
 from .crowding import Crowding, crowding_of
-from .pulse import Outline, denoised, first_pulse, outline, shifted, slope
+from .pulse import Outline, denoised, first_pulse, outline, peak_of, shifted, slope
 from .quiet import Quiet, begins_quietly, noise_of_records, noise_of_run
 from .search import Sighting, adc_step, find_pulses, find_rail, stated_rail
 
@@ -240,7 +240,8 @@ def _measure(
         pulse = denoised(pulse, noise, float(np.linalg.norm(factors)))
     if not pulse.max() > 0:
         return Lack.PULSES
-    height, pulse = float(np.median(heights) * pulse.max()), pulse / pulse.max()
+    top = peak_of(pulse)
+    height, pulse = float(np.median(heights) * top), pulse / top
     marks = outline(pulse, 0.2 * noise.sigma / height)
     cell = replace(cell, pulse=pulse, marks=marks, share=float(above.mean()), height=height)
     return cell, _in_time(Sighting(rows, shifts))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .spectrum import Noise
 
@@ -112,6 +113,16 @@ def denoised(pulse: np.ndarray, noise: Noise, scale: float) -> np.ndarray:
         kept += np.where(detail**2 > 14 * scale**2 * variance, detail, 0)
         smooth, passed, width = smoother, passed * gain, 2 * width
     return kept + smooth
+
+
+def peak_of(pulse: np.ndarray) -> float:
+    """Return a pulse's height. That of a narrow one lies between the samples."""
+    peak = int(pulse.argmax())
+    near = pulse[max(peak - 4, 0) : peak + 5]
+    if peak in (0, len(pulse) - 1) or max(near[0], near[-1]) > pulse[peak] / 2:
+        return float(pulse[peak])
+    curve = CubicSpline(np.arange(len(near)) - min(peak, 4), near)
+    return float(curve(np.linspace(-1, 1, 41)).max())
 
 
 def slope(pulse: np.ndarray) -> np.ndarray:

@@ -109,6 +109,8 @@ def stationary_noise(stretches: np.ndarray, length: int, step: float) -> Noise:
     density = np.interp(frequency, 1 + np.arange(len(power)), power)
     density /= abs(fft.rfft(terms, points)) ** 2
     density += 1e-9 * density.mean()
+    # A baseline that stays on one ADC value hides the rounding that a pulse will show.
+    density += max(step**2 / 12 - density.mean(), 0)
     below = np.clip(frequency, min(1, left.shape[1] / (2 * length)), 1)
     slope = np.clip(np.log(power[0] / power[1:4].mean()) / np.log(3), 0, 2)
     seen = spread(levels) ** 2
@@ -126,7 +128,7 @@ def _from_few_samples(stretches: np.ndarray, pedestal: float, length: int, step:
     """Measure the lags that the stretches span, and carry them on as the model predicts."""
     reflections, variance = _burg(stretches, min(stretches.shape[1], length) - 1)
     lags, terms = np.zeros(length), np.ones(1)
-    lags[0] = error = variance or step**2 / 12
+    lags[0] = error = max(variance, step**2 / 12)
     for lag in range(1, length):
         lags[lag] = -terms[1:] @ lags[lag - len(terms) + 1 : lag][::-1]
         if lag <= len(reflections):
