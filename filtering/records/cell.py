@@ -145,6 +145,8 @@ def set_up_cell(
         cell, seen = found
         pulse, marks = cell.pulse, cell.marks
     assert cell is not None
+    if cell.share < 0.5 and np.sort(abs(pulse))[-2] < 0.2:  # Rare, and one sample wide: glitches.
+        return Lack.PULSES
     if not binned:
         return cell
     aligned, lead = shifted(records[seen.rows], seen.shifts), marks.onset // 2
