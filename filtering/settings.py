@@ -35,7 +35,8 @@ class Settings:
     estimator
         ``weighted``, or ``mean`` for the paper's plain mean.
     refine
-        The most outlier-rejection passes; 0 for none.
+        The most corrections of a shape in a cell with outliers, each of which takes a pass. 0
+        cuts no outliers.
     min_events
         Below this many events a cell keeps its input shape, or is pooled.
     flat
