@@ -71,7 +71,8 @@ def conclude(
         walks = shapes.derivative_corrected & time_follows_amplitude(selecting, sums)
         for name in ("amplitude_dependent", "bends"):
             found[name] = found[name] | walks & found["amplitude_tested"]
-    found["suggested_model"] = _advice(cells, final, sums, found, jitters, settings, drawn)
+    if settings.refine:  # Outliers that stay in the sums would pass for any of the terms.
+        found["suggested_model"] = _advice(cells, final, sums, found, jitters, settings, drawn)
 
     corrected = is_corrected(outcome)
     shapes.keep_input(~corrected, cells)

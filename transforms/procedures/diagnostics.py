@@ -201,6 +201,13 @@ def _verdict_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str
     def most(flags: np.ndarray) -> bool:
         return bool(flags[judged].mean() > 0.5)
 
+    failing = judged & (found["spread_in_time"] | found["amplitude_dependent"])
+    failing |= judged & ~found["chi2_restored"]
+    if not settings.refine and failing.any() and not most(found["pedestal_off"]):
+        return [
+            f"The shape does not fit the pulses in {among(keys, failing)}. Outliers are not "
+            "rejected with --refine 0, and pile-up alone does this: try without that option."
+        ]
     if (spread := judged & found["spread_in_time"]).any():
         hints.append(
             f"The pulses' times spread too far for one shape in {among(keys, spread)}, as when "
@@ -233,8 +240,7 @@ def _verdict_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str
             f"be wrong: the report shows what is left.{remedy}"
         )
     elif most(~found["chi2_restored"]):
-        remedy = "" if settings.refine else " Outliers are not rejected with --refine 0."
-        remedy += "" if settings.fitted.time else " Fit the time if the pulses jitter."
+        remedy = "" if settings.fitted.time else " Fit the time if the pulses jitter."
         hints.append(f"In most cells Q² is still not a χ². Check the stated noise.{remedy}")
     return hints + _model_hint(keys, found["suggested_model"] * judged, settings)
 

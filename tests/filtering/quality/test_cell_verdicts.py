@@ -104,6 +104,11 @@ def test_pileup_crowds_the_largest_amplitudes_but_is_no_such_finding(amplitudes,
     assert column(result, "q2_tail") == pytest.approx(0.047, abs=0.012)
 
 
+def test_pileup_that_is_not_rejected_is_not_blamed_on_the_model():
+    result = Simulated(3, 5000, pileup=0.02).calibrate(refine=0)
+    assert "pile-up alone does this" in said(result) and "--model" not in said(result)
+
+
 def test_a_pulser_run_says_that_it_cannot_test_the_shape():
     run = Run(PULSER)
     run.samples += 8
