@@ -42,7 +42,7 @@ def seeds_of(cells: Cells, drawn: Arrays, stored: np.ndarray | None) -> np.ndarr
     The seed defines the estimator of the cell's sums, so once it is there it never changes.
     """
     seeds = np.zeros(cells.shape.shape) if stored is None else stored.copy()
-    missing = np.flatnonzero(~seeds.any(axis=1))
+    missing = np.flatnonzero((seeds == 0).all(axis=1))
 
     def find(part: slice) -> None:
         rows = missing[part]

@@ -99,7 +99,7 @@ class Rejection:
             # No cell ends on a trial from drawn pulses, so such a pass needs no verdicts.
             judged = not (cutting & (self._corrections[rows] == 0)).all()
             tried = (self._cells, self._start, self.trial, rows, self._settings)
-            new = yield rows, trial_request(*tried, cut=cutting.any(), judged=judged)
+            new = yield rows, trial_request(*tried, cut=bool(cutting.any()), judged=judged)
             again = in_blocks(partial(self._take_in, rows, new), len(rows), size)
             again = np.concatenate(again)
             if judged:
@@ -127,6 +127,19 @@ class Rejection:
             self.trial[rows] = first_trial(self._cells[rows], self._start.estimator[rows], *given)
             self._cutting[rows] = True
 
+    def _begin_late(self, rows: np.ndarray, histograms: np.ndarray) -> None:
+        """Begin to cut cells whose outliers only a pass has shown.
+
+        If the core of its histogram is a χ², the shape that was tried is a better trial than the
+        drawn pulses can give.
+        """
+        tried, given = self.trial[rows], (self._cells[rows], self._start.estimator[rows])
+        is_chi2 = choose_cuts(tried, *given, histograms, self._drawn(rows), self._settings)
+        is_chi2 &= self._selected[rows] > self._drawn.taken.shape[1]
+        self._begin(rows)
+        tried.cap = self.trial.cap[rows]
+        self.trial[rows[is_chi2]] = tried[is_chi2]
+
     def _take_in(self, rows: np.ndarray, new: Arrays, part: slice) -> np.ndarray:
         """Take in a part of the sums of a pass, and return which cells need another."""
         rows, new = rows[part], rows_of(new, part)
@@ -134,7 +147,8 @@ class Rejection:
         again = self.own[rows] & ~cutting
         if again.any():
             again &= ~self._is_clean(rows, new)
-            self._begin(rows[again])
+            if again.any():
+                self._begin_late(rows[again], new["histogram"][again])
         if cutting.any():
             again[cutting] = self._correct(rows[cutting], rows_of(new, cutting))
         return again

@@ -114,12 +114,13 @@ class Detector:
         del tally["pieces"]
         shapes, problems = learned.shapes, tables.problems(conditions, rows, learned.outcome)
         published = replace(self.cells, shape=shapes.shape, derivative=shapes.derivative)
-        constants = pa.table(
-            tables.condition_columns(conditions, keys, rows, published)
-            | tables.status_columns(learned.outcome, problems)
+        given = tables.condition_columns(conditions, keys, rows, published)
+        made = (
+            tables.status_columns(learned.outcome, problems)
             | tables.learned_columns(learned, settings.fitted)
             | context_columns(asdict(settings), len(keys))
         )
+        constants = pa.table({name: given[name] for name in given if name not in made} | made)
         counts, state = _fates(learned, tally), None
         if self.stored is not None:
             sums = (learned.state or learned.sums) | to_store

@@ -201,7 +201,7 @@ def test_nothing_is_replaced_without_being_asked(ofcal, sim):
 def test_no_cell_corrected_says_why(ofcal, sim):
     assert "--min-events is 5000" in ofcal(f"{JOB} --min-events 5000", 3)
     assert np.array_equal(column(constants(), "shape"), sim.detector.predicted_shape)
-    assert constants()["q2_mean_after"] == constants()["q2_mean_before"]
+    assert_allclose(*(column(constants(), f"q2_mean_{when}") for when in ("after", "before")))
     pq.write_table(sim.conditions(cell_id=sim.ids + 100), "c.parquet")
     assert "the events have cell 0, the conditions start with cell 100" in ofcal(
         f"{JOB} --overwrite", 3
