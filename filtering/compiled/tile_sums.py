@@ -64,7 +64,11 @@ def fill_histograms(
 
 @compiled
 def reject(n: int, tiles: Tiles, cuts: np.ndarray) -> None:
-    """Keep the events with Q² ≤ cut₀ + cut₁·Ã² and Ã ≤ cut₂. `shape.q2_cuts` chooses the cuts."""
+    """Keep the events with Q² ≤ cut₀ + cut₁·Ã² and Ã ≤ cut₂.
+
+    `shape.trial.set_cuts` sets the cuts of a calibration, where cut₂ is infinite. The noise
+    measurement uses it.
+    """
     cells, zero = tiles.cells, constant(0.0, TILE)
     for c in range(len(cells) - CELLS_AHEAD):
         fetch(cuts, cells, c, ROW)

@@ -52,12 +52,19 @@ def hidden_outliers(near: np.ndarray, far: np.ndarray, residual: np.ndarray) -> 
 
 @np.errstate(all="ignore")
 def without_cut_bias(
-    estimator: Estimator, trial: Filter, cuts: np.ndarray, scale: np.ndarray, sums: Arrays
+    estimator: Estimator,
+    trial: Filter,
+    weight: np.ndarray,
+    cuts: np.ndarray,
+    scale: np.ndarray,
+    sums: Arrays,
 ) -> tuple[Arrays, np.ndarray]:
     """Correct the ``moments`` and ``jitter`` of a pass that cut on Q² under the `trial` filters.
 
     Parameters
     ----------
+    weight
+        The precision of the trial shapes, as `Correction.weight`.
     scale
         By how much the Q² of good pulses exceeds a χ². NaN where it is no χ² at any scale: these
         cells have a cut so wide that it pulls nothing, and their sums stay as they are.
@@ -68,7 +75,7 @@ def without_cut_bias(
         With Σz·x corrected, and the sums behind the error raised for what the correction adds.
     offset
         The Q² that the error of the trial shape adds to a typical pulse, over the cut; 0
-        unless that error is significant.
+        unless the step is beyond the statistical errors of both shapes.
     """
     moments, (ndf, size) = sums["moments"].copy(), trial.residual.shape[1:]
     named, found = Moments.of(moments), estimator.correction(sums["moments"])
@@ -80,7 +87,7 @@ def without_cut_bias(
     kappa = least = pull(ndf, cut / unit, np.zeros(len(cut)))
     for _ in range(2):
         kappa = pull(ndf, cut / unit, seen / (1 - kappa) ** 2)
-    significant = step * found.weight > chdtri(ndf, FALSE_ALARM)
+    significant = step / (1 / found.weight + 1 / weight) > chdtri(ndf, FALSE_ALARM)
     offset = np.where(significant, seen / (1 - kappa) ** 2 / (cut / unit), 0)
 
     held_back = trial.differences(shape) * (named.w * kappa / (1 - kappa))[:, None]

@@ -3,9 +3,11 @@
 All sums are taken in one `Estimator`, the filter of the prediction, so those of any passes and runs
 add up. They hold differences from the prediction, never raw samples, which keeps them stable.
 
-With x = Ã·y, extended by t = Ã·τ as component N, an event's weight w and z = w/Ã::
+An event has the amplitude Ã, the time τ and the pseudo-residual y = (s − Ã·g)/Ã. Its weight is
+w = Ã² − threshold², up to a cap, or 1 for the plain mean. With z = w/Ã, and x = Ã·y extended by
+t = Ã·τ as component N::
 
-    table    [(Kσ)², the largest weight, b and c, the model that is subtracted to give x]
+    table    [threshold², the largest weight, b and c, the model that is subtracted to give x]
     moments  Σ [1, w, w², z², dz/dÃ, z·x, z·w·x, z²·x²]
     jitter   Σ [ω, t·dω/dÃ, z·t, ω·t·x]        with ω = z/Ã
 
@@ -58,7 +60,7 @@ class Correction:
 
 @dataclass(frozen=True)
 class Estimator:
-    """The filters of n cells' predictions, with their thresholds in ADC counts."""
+    """The filters of n cells' predictions, with their thresholds on Ã."""
 
     filter: Filter
     threshold: np.ndarray
@@ -77,7 +79,7 @@ class Estimator:
         return None if self.filter.b is None else -self.filter.columns[:, 1]
 
     def _model(self) -> np.ndarray:
-        """Return D, (n, K, N + 1), such that x = (s, 0) − Dᵀ·W·s."""
+        """Return D, (n, fitted values, N + 1), such that x = (s, 0) − Dᵀ·W·s."""
         model = np.pad(self.filter.columns, ((0, 0), (0, 0), (0, 1)))
         if self.filter.b is not None:
             model[:, 1] *= self.keep_time

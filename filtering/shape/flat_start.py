@@ -54,8 +54,9 @@ def seeds_of(cells: Cells, drawn: Arrays, stored: np.ndarray | None) -> np.ndarr
 
 def with_stand_ins(cells: Cells, seeds: np.ndarray | None) -> np.ndarray:
     """Give cells whose seed is zero the median of the others', by which to select pulses."""
-    if seeds is None or not (known := seeds.any(axis=1)).any():
+    if seeds is None or not seeds.any():
         return np.full(cells.shape.shape, np.nan)
+    known = np.count_nonzero(seeds, axis=1) > 0
     return np.where(known[:, None], seeds, np.median(seeds[known], axis=0))
 
 

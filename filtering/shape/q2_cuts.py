@@ -1,4 +1,4 @@
-"""Where to cut on Q², judged from a small random sample of each cell's pulses.
+"""The formula of the cut on Q². `trial.first_trial` and `trial.choose_cuts` give it its inputs.
 
 The cut is Q² ≤ c·scale + d·Ã², where c is a quantile of the χ². Where good pulses follow a χ²,
 the scale is 1 and d is next to nothing. Noise that is understated raises the scale. A poor shape,

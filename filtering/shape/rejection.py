@@ -28,7 +28,8 @@ from .q2_pass import After, trial_request
 from .start import Start
 from .trial import Trial, choose_cuts, first_trial, trial_of, used_of
 
-#: A cell in which a few events carry the weight (Σw² over the square of Σw) is cut as well.
+#: Outliers are also cut in a cell where Σw²/(Σw)² reaches this, since a few events then decide
+#: its shape.
 DOMINATED = 0.3
 #: Drawn pulses show outliers if the chance of their largest Q², or of their sum, is below this.
 IMPOSSIBLE = 1e-10

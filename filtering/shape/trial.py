@@ -90,7 +90,7 @@ class Trial:
         self, current: Filter, estimator: Estimator, sums: Arrays
     ) -> tuple[Arrays, np.ndarray]:
         """Return ``moments`` and ``jitter`` and the offset, as `without_cut_bias` has them."""
-        return without_cut_bias(estimator, current, self.cuts, self.scale, sums)
+        return without_cut_bias(estimator, current, self.weight, self.cuts, self.scale, sums)
 
 
 @np.errstate(all="ignore")

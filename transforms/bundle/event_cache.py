@@ -34,7 +34,7 @@ class CachedChunk:
 
 
 class EventCache:
-    """All the selected events of a survey, or none. Thread-safe.
+    """All the selected events of a first pass, or none. Thread-safe.
 
     The file has no name, so it goes with the process however that ends. It is only a shortcut,
     which is given up if there is no room for it or if it would save no time.
@@ -79,7 +79,7 @@ class EventCache:
                 self._waiting_bytes += cell.nbytes + samples.nbytes
 
     def chunks(self) -> list[CachedChunk] | None:
-        """Return what to read in place of the files once the survey is done, or None."""
+        """Return what to read in place of the files once the first pass is done, or None."""
         if self._waiting:
             self._write()
         rows = [cell[1][0] for cell, *_ in self._chunks]

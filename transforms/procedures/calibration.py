@@ -2,13 +2,15 @@
 
 The passes, in order:
 
-1. With ``--flat`` only: draw pulses by their height, for a first shape.
+1. With ``--flat``, unless ``--refine 0``: draw pulses by their height, for a first shape.
 2. Count and select the events, histogram Q² before the correction, sum the pseudo-residuals, and
    draw a few pulses of each cell.
 3. Histogram Q² under the new shapes. For clean cells that is the end. In a cell with outliers the
    shape comes from its drawn pulses, and this pass also cuts about it and sums what is left.
 4. In those cells, the same again until a pass confirms the shape, which is usually once.
-5. With ``--model``, the passes of `filtering.template.learn`.
+   Outliers that first show in the histogram of step 3 start the cutting one pass later.
+5. One more histogram of the cells that publish another shape than was last tried: pooled ones.
+6. With ``--model``, the passes of `filtering.template.learn`.
 
 `one_pass` has the other mode, and `passes` says what a procedure is.
 """

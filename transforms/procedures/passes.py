@@ -29,8 +29,9 @@ class Pass:
         The cell that each row of `request` serves, in the sense of `Keys.match`.
     role
         The ``first`` pass counts every row of every cell, and fixes which events are selected. A
-        ``seed`` pass goes before it, and its counts are not kept. A ``later`` one needs only the
-        selected events of its `keys`, unless it has a threshold of its own: ``reselect``.
+        ``seed`` pass goes before it, to find a flat start's first shapes or a cold start's
+        constants, and its counts are not kept. A ``later`` pass needs only the selected events of
+        its `keys`. A ``reselect`` pass is a later one with a threshold of its own, and needs all.
     share
         If not 0, only a first share of the input is to be read, ideally of this many rows. The
         tally of its sums says how many were not, as ``rows_left``.
