@@ -40,13 +40,14 @@ def crowding_of(aligned: np.ndarray, pulse: np.ndarray, marks: Outline) -> Crowd
     start, stop = core(marks, length)
     if count < FEWEST:
         return None
-    columns = np.stack([pulse, np.ones(length)])
-    fitted = np.linalg.lstsq(columns[:, start:stop].T, aligned[:, start:stop].T)[0].T
+    before = aligned[:, max(marks.onset - 3 * marks.rise, 0) : max(marks.onset - marks.rise, 1)]
+    aligned, shape = aligned - np.median(before, axis=1, keepdims=True), pulse[start:stop]
+    heights = aligned[:, start:stop] @ shape[:, None] / (shape @ shape)
     edges = np.append(np.arange(0, length, max(marks.rise // 2, length // 500, 1)), length)
-    left = bin_means(aligned, edges) - fitted @ bin_means(columns, edges)
+    left = bin_means(aligned, edges) - heights * bin_means(pulse, edges)
     left = abs(left - np.median(left, axis=0))
     scatter = MAD_TO_SIGMA * np.median(left, axis=0)
-    other = (left > SIGNIFICANCE * scatter) & (left > SHARE * abs(fitted[:, :1]))
+    other = (left > SIGNIFICANCE * scatter) & (left > SHARE * abs(heights))
     starts = np.where(other & (edges[1:] <= start), edges[1:], 0).max(axis=1)
     stops = np.where(other & (edges[:-1] >= stop), edges[:-1], length).min(axis=1)
     return Crowding(starts, stops)
