@@ -27,6 +27,7 @@ from scipy.signal import lfilter
 from scipy.stats import chi2
 
 from ofcal.filtering import Settings
+from ofcal.filtering.records import cell
 from ofcal.pipeline.inputs import Inputs, fitted_to
 from ofcal.pipeline.recorded.look import Overrides
 from ofcal.pipeline.recorded.start import set_up
@@ -50,12 +51,12 @@ SETS = {
 }
 
 
-def records_of(name: str, cell: int | None = None) -> np.ndarray:
+def records_of(name: str, only: int | None = None) -> np.ndarray:
     inputs = Inputs([str(DATA / name)], options=ReadOptions(whole=True))
     work, parts = inputs.plan(inputs.files(), None), []
     for batch in (batch for piece in work.pieces for batch in read_range(piece, work.options)):
         usable = np.ones(len(batch), bool) if batch.fault is None else batch.fault == 0
-        parts.append(batch.samples[usable & (cell is None or batch.cell == cell)])
+        parts.append(batch.samples[usable & (only is None or batch.cell == only)])
     return np.concatenate(parts)
 
 
@@ -99,8 +100,8 @@ def delayed(records: np.ndarray, by: int, mode: Any = "constant") -> np.ndarray:
 
 def sets() -> None:
     print("| Set | Window | Bins | Terms | Calibration | Power | Shift |\n" + "|---" * 7 + "|")
-    for name, (path, cell, step) in SETS.items():
-        records = records_of(path, cell)
+    for name, (path, only, step) in SETS.items():
+        records = records_of(path, only)
         constants, new = Constants.of(records[::2]), records[1::2].astype(float)
         delays = step * np.random.default_rng(0).integers(3, 11, len(new))
         pulses = new - new[:, :25].mean(axis=1, keepdims=True)
@@ -238,7 +239,7 @@ def synthetic() -> None:
 
 
 def length() -> None:
-    print("| Samples | Calibrating 100 records, ms | Its memory, MB | Reconstructing one, µs |")
+    print("| Samples | Calibrating 100 records, ms | Set-up, MB | Reconstructing one, µs |")
     print("|---" * 4 + "|")
     for run, size in enumerate((1000, 1000, 3000, 10_000)):
         records = detector(size, size / 200, size / 10, 100, np.random.default_rng(3))[0]
@@ -246,7 +247,7 @@ def length() -> None:
         constants = Constants.of(records)
         spent = time.process_time() - started
         tracemalloc.start()
-        Constants.of(records)
+        cell.set_up_cell(records, records[:0], None, cell.Choices())
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         figures = f"{1e3 * spent:.0f} | {peak / 1e6:.0f} | {1e6 / rate(constants, records):.1f}"

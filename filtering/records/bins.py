@@ -11,7 +11,7 @@ from .pulse import Outline, slope
 from .spectrum import Noise
 
 #: A shorter window holds fewer other pulses, and is taken if its noise is within this of the best.
-TOLERANCE = 1.01
+TOLERANCE = 1.002
 #: The windows that are tried reach this many lengths of the pulse to either side of it.
 MARGINS = (0.25, 1, 3, 9, np.inf)
 #: A window may let other pulses into this share of the records. Beyond it, each per cent of the

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from numpy import fft
+from scipy.fft import dct
 
 #: Stretches shorter than this have too few frequencies for a spectrum.
 SHORTEST_SPECTRUM = 16
@@ -48,7 +49,7 @@ class Noise:
 
     def covariance(self, edges: np.ndarray) -> np.ndarray:
         """Return the covariance (N, N) of the means of the samples between N + 1 edges."""
-        between = self.sum_variance[abs(edges[:, None] - edges)]
+        between = self.sum_variance[abs(edges[:, None] - edges).astype(int)]
         widths = np.diff(edges)
         sums = -np.diff(np.diff(between, axis=0), axis=1) / 2
         return (sums + sums.T) / 2 / np.outer(widths, widths) + self.wander
@@ -56,7 +57,7 @@ class Noise:
     def density(self) -> np.ndarray:
         """Return the power at L frequencies, from 0 to half the sampling rate; σ² if white."""
         taper = np.cos(np.linspace(0, np.pi / 2, len(self.lags))) ** 2
-        return fft.dct(self.lags * taper, type=1)
+        return np.asarray(dct(self.lags * taper, type=1))
 
 
 def spread(values: np.ndarray) -> float:
@@ -102,7 +103,8 @@ def stationary_noise(stretches: np.ndarray, length: int, step: float) -> Noise:
     terms = _predictor(reflections)
     terms *= (1 - 2 * np.pi / points) ** np.arange(len(terms))  # No line falls between two points.
     left = fft.irfft(fft.rfft(centred) * fft.rfft(terms, size), size)[:, len(terms) - 1 :]
-    power = _smoothed((fft.dct(left, norm="ortho")[:, 1:] ** 2).mean(axis=0), len(left))
+    cosines = np.asarray(dct(left, norm="ortho"))
+    power = _smoothed((cosines[:, 1:] ** 2).mean(axis=0), len(left))
 
     # In these units the transform has measured the frequencies 1, 2, 3, ...
     frequency = np.linspace(0, left.shape[1], points // 2 + 1)

@@ -133,8 +133,8 @@ def calibrate_scheduled(
                 work,
                 skip,
             )
-        assert result.state is not None
         result, known = with_reasons(result), len(counted_files)
+        assert result.state is not None
         warnings = [*basis.conditions.warnings, *reading_warnings(work), *result.warnings]
         warnings += [*files.enter(counted_files, work), *(setup.warnings if setup else ())]
         if not sums:

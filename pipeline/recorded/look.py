@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...filtering.fit import Fit
+from ...filtering.records.bins import Bins
 from ...filtering.records.cell import (
     FEW_BINS,
     CellSetup,
@@ -214,6 +215,15 @@ def _with_shared_rails(cells: list[CellSetup | Lack], drawn: Drawn) -> list[Cell
     return shared
 
 
+def _gains(cell: CellSetup, bins: Bins, count: int) -> bool:
+    """Whether `count` bins on the same window would be worth their cost."""
+    start, stop = int(bins.edges[0]), int(bins.edges[-1])
+    if stop - start < count:
+        return False
+    finer = replace(cell, window=(start, stop)).bins(count)
+    return bins.amplitude_noise > WORTH_MORE_BINS * finer.amplitude_noise
+
+
 def _edges(cells: list[CellSetup | Lack], length: int, choices: Choices) -> np.ndarray:
     """All cells of a result have the same number of bins."""
     if not choices.is_binned(length):
@@ -222,11 +232,9 @@ def _edges(cells: list[CellSetup | Lack], length: int, choices: Choices) -> np.n
     most = bin_limit(length, choices)
     count = choices.bins or min(FEW_BINS, most)
     bins = [cell.bins(count) for cell in found.values()]
-    if most > count:
-        finer = [cell.bins(most) for cell in found.values()]
-        gains = (a.amplitude_noise / b.amplitude_noise for a, b in zip(bins, finer, strict=True))
-        if max(gains, default=1) > WORTH_MORE_BINS:
-            bins, count = finer, most
+    pairs = zip(found.values(), bins, strict=True)
+    if most > count and any(_gains(cell, own, most) for cell, own in pairs):
+        bins, count = [cell.bins(most) for cell in found.values()], most
     edges = np.tile(np.arange(count + 1) * length // count, (len(cells), 1))
     for row, own in zip(found, bins, strict=True):
         edges[row] = own.edges
