@@ -68,12 +68,14 @@ def time_follows_amplitude(selecting: Filter, sums: Arrays) -> np.ndarray:
     (count, a, a2, s, a_s), m = Trend.of(sums["trend"]), Moments.of(sums["moments"])
     t, a_t = np.vecdot(selecting.b, s), np.vecdot(selecting.b, a_s)
     information = count - a**2 / a2
-    scatter = Jitter.of(sums["jitter"]).omega_tx[:, -1] - a_t**2 / a2
+    jitter = Jitter.of(sums["jitter"])
+    scatter = jitter.omega_tx[:, -1] - jitter.zt**2 / m.w
     share = (t - a_t * a / a2) ** 2 / information / scatter
-    # Jitter tilts the line by chance, the more so the fewer pulses carry the weight. That cannot
-    # be told from weights which were capped.
-    by_chance = 2 / count + m.w2 / m.w**2 * a**2 / a2 / information
-    return (m.w > 0.9 * a2) & (share > np.maximum(LEAST_WALK, chdtri(1, FALSE_ALARM) * by_chance))
+    # Jitter tilts the line by chance, the more so the fewer pulses carry the weight. What the
+    # cap took off the weights may have been one pulse's.
+    concentration = m.w2 / m.w**2 + (1 - m.w / a2) ** 2
+    by_chance = 2 / count + concentration * a**2 / a2 / information
+    return share > np.maximum(LEAST_WALK, chdtri(1, FALSE_ALARM) * by_chance)
 
 
 @np.errstate(all="ignore")

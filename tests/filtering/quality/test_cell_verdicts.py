@@ -79,8 +79,8 @@ def test_rejecting_only_the_largest_pulses_is_a_finding(amplitudes, knee, loss):
 
 
 def test_a_learned_derivative_does_not_hide_a_slew_limit():
-    run = Run(spectrum(8, 6000))
-    run.samples[..., 2] -= 0.3 * np.maximum(run.samples[..., 2] - PEDESTAL - 600, 0)
+    run = Run(spectrum(4, 4000))
+    run.samples[..., 2] -= 0.3 * np.maximum(run.samples[..., 2] - PEDESTAL - 100, 0)
     result = run.calibrate()
     assert (column(result, "derivative_corrected") & column(result, "chi2_restored")).any()
     assert values(result, "amplitude_dependent") == {True}
