@@ -134,7 +134,7 @@ def event_source(name: str) -> EventSource:
         ) from error
 
 
-def cut(sizes: Sequence[float]) -> Iterator[tuple[int, int]]:
+def split_into_pieces(sizes: Sequence[float]) -> Iterator[tuple[int, int]]:
     """Group consecutive blocks with these numbers of samples into pieces, as (start, stop)."""
     start = values = 0
     for stop, size in enumerate(sizes, 1):

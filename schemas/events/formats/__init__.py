@@ -1,1 +1,1 @@
-"""One module for each format of event files."""
+"""A module for each format in `sources.FORMATS`, and their helpers."""

@@ -19,7 +19,7 @@ from ..decode import batch_rows, decode_at, record_lengths
 from ..layout import Layout, layout_of
 from ..lengths import check_record_length, only_short_records
 from ..run_and_time import EXTRAS, converted_extras
-from ..sources import FilePlan, FileRange, cut
+from ..sources import FilePlan, FileRange, split_into_pieces
 
 #: The most samples that planning decodes from one file to find the common record length.
 _SCAN_VALUES = 50_000_000
@@ -125,7 +125,7 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     lengths = _lengths(file, layout, options, sizes)
     length = max(lengths, key=lengths.__getitem__, default=1) or 1
     ranges = []
-    for start, stop in cut([values for _, values in sizes]):
+    for start, stop in split_into_pieces([values for _, values in sizes]):
         rows, values = map(sum, zip(*sizes[start:stop], strict=True))
         if rows:
             ranges.append((start, stop, max(values // length, 1) if layout.nested else rows))

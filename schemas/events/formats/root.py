@@ -16,7 +16,7 @@ from ..batch import EventBatch, ReadOptions
 from ..decode import batch_rows, decode_at, record_lengths
 from ..layout import Layout, layout_of
 from ..lengths import check_record_length, only_short_records
-from ..sources import FilePlan, FileRange, cut
+from ..sources import FilePlan, FileRange, split_into_pieces
 
 if TYPE_CHECKING:
     from ...parsing.root import Tree
@@ -88,7 +88,7 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     cells = max(counts.total() / looked, 1) if layout.nested else 1
 
     # A basket is decompressed whole, so pieces end where baskets do.
-    pieces = [(edges[a], edges[b]) for a, b in cut((np.diff(edges) * each).tolist())]
+    pieces = [(edges[a], edges[b]) for a, b in split_into_pieces((np.diff(edges) * each).tolist())]
     lengths = Counter({n: max(count * tree.entries // looked, 1) for n, count in counts.items()})
     return FilePlan(layout, [(a, b, int((b - a) * cells)) for a, b in pieces], lengths)
 
