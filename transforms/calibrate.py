@@ -8,6 +8,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsSingleton
 from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger
+from apache_beam.transforms.window import GlobalWindows
 
 from ..filtering.settings import Settings
 from ..filtering.sums.cell_sums import CellSums
@@ -65,7 +66,7 @@ class Calibrate(beam.PTransform):
 
 def _check_windows(events: Any, one_pass: bool) -> None:
     windowing = events.windowing
-    is_global = isinstance(windowing.windowfn, beam.window.GlobalWindows)
+    is_global = isinstance(windowing.windowfn, GlobalWindows)
     if not one_pass and not (is_global and events.is_bounded):
         raise InputError(
             "Calibrate reads its events several times, so they must be bounded and in the global "

@@ -118,8 +118,9 @@ class PlanEvents(beam.PTransform):
         events = given | "Plan" >> beam.FlatMap(_plan, self.conditions)
         if not given.is_bounded:
             return events
-        arrow, pieces = events | beam.Partition(lambda e, _: int(isinstance(e.data, FileRange)), 2)
-        return (arrow, pieces | "Spread" >> beam.Reshuffle()) | beam.Flatten()
+        pieces = events | "Pieces" >> beam.Filter(lambda e: isinstance(e.data, FileRange))
+        tables = events | "Tables" >> beam.Filter(lambda e: not isinstance(e.data, FileRange))
+        return (tables, pieces | "Spread" >> beam.Reshuffle()) | beam.Flatten()
 
 
 def _plan(given: Any, conditions: Conditions) -> Iterator[Events]:

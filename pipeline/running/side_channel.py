@@ -175,9 +175,10 @@ def _load(url: str) -> Any:
             resolve_name(name) if name.startswith("ofcal.") and "__main__" not in name else None
         )
         ours = isinstance(kind, type) and kind.__module__.startswith("ofcal.")
-        if not ours or not (is_dataclass(kind) or issubclass(kind, OfcalError)):
+        if not ours or not (issubclass(kind, OfcalError) or is_dataclass(kind)):
             raise OfcalError(f"{url} is damaged: it names {name}, which workers do not exchange.")
-        return kind(*parts[0]) if issubclass(kind, OfcalError) else kind(**parts[0])
+        make: Any = kind
+        return make(**parts[0]) if isinstance(parts[0], dict) else make(*parts[0])
 
     return build(json.loads(archive["outline"].tobytes()))
 

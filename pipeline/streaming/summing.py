@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 
+from ...filtering.sums.cell_sums import CellSums
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import BadFileError, InputError
 from ...schemas.events.plan import FileRange
@@ -64,7 +65,7 @@ class SummingWatcher(Watcher):
         for window in self.watermarks.due():
             outcome, taught = self.sums.solve(window), self.watermarks.taught
             if isinstance(outcome, Calibration) and (not taught or taught.start <= window.start):
-                in_force = self.sums.write(outcome.in_force)
+                in_force = self.sums.write(outcome.in_force or CellSums())
                 self.watermarks.taught = Taught(window.start, window.sums or "", in_force)
             yield Pane(tuple(window.chunks), outcome, passes=1)
         if self._sums is not None:

@@ -99,7 +99,7 @@ class WindowSums:
             if taught and taught.sums == window.sums:
                 return taught.in_force
             if isinstance(result := self.solve(window, keep=True), Calibration):
-                return self.write(result.in_force)
+                return self.write(result.in_force or CellSums())
         return taught.in_force if taught else self.write(self._cold_start(pieces))
 
     def _cold_start(self, pieces: Sequence[WindowPiece]) -> CellSums:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,8 @@ class WindowChunk:
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> WindowChunk:
-        return cls(**{name: stored[name] for name in _STORED} | {"groups": tuple(stored["groups"])})
+        chunk = cls(**{name: stored[name] for name in _STORED})
+        return replace(chunk, groups=tuple(chunk.groups))  # JSON gives a list.
 
     def batches(self, options: ReadOptions) -> Iterator[EventBatch]:
         with blame(self.path), pq.ParquetFile(self.path, page_checksum_verification=True) as file:
