@@ -27,6 +27,7 @@ from ofcal.pipeline.results import write_calibration
 from ofcal.pipeline.running.choose import open_runner
 from ofcal.pipeline.running.passes import Execution
 from ofcal.pipeline.running.side_channel import FolderExchange
+from ofcal.schemas import read_conditions
 from ofcal.schemas.errors import InputError
 from ofcal.schemas.storage.publish import publish_folder
 from ofcal.schemas.storage.urls import filesystem
@@ -100,26 +101,28 @@ def test_the_default_job_equals_the_local_one(engine, cluster, tmp_path):
 
 
 def test_one_pass_and_the_model_equal_the_local_ones(engine, cluster, tmp_path):
-    scenario = Scenario(pileup=0.03, arrival=4, nonlinearity=0.02)
+    scenario = Scenario(arrival=4, nonlinearity=0.02)
     simulate(str(tmp_path / "data"), Size(cells=20, events=3000, noise_events=0), scenario)
     events = pq.read_table(tmp_path / "data" / "events")
     for number in range(4):  # A piece each, so that both workers have sums to merge.
         pq.write_table(events.slice(15_000 * number, 15_000), tmp_path / f"{number}.parquet")
     inputs = Inputs([f"{tmp_path}/*.parquet"], [str(tmp_path / "data" / "conditions.parquet")])
-    inputs, conditions, settings = inputs.open(Settings(model="arrival,nonlinear", refine=1))
+    inputs, conditions, settings = inputs.open(Settings(model="arrival,nonlinear", refine=0))
     work, runners = inputs.plan(inputs.files(), conditions), ("direct", engine)
+    # Each pass is a pipeline, so there are few: no rejection, and then no cold start.
+    modes = {"default": settings, "one": replace(settings, refine=1, one_pass=True)}
     for name, master in zip(runners, (None, cluster.address), strict=True):
+        given = conditions
         with Execution(name, master=master).open(str(tmp_path / name)) as passes:
-            for mode, chosen in {
-                "default": settings,
-                "one": replace(settings, one_pass=True),
-            }.items():
-                job = fitted_to(conditions, chosen, work)
+            for mode, chosen in modes.items():
+                job = fitted_to(given, chosen, work)
                 result = passes.run(calibration(*job), work.pieces, work.options)
+                assert "arrival,nonlinear" in result.constants["terms"].to_pylist()
                 with publish_folder(str(tmp_path / name / mode), False) as folder:
                     record = {"options": described_options(job[1], work.options)}
                     write_calibration(result, folder, "calibrate", record)
-    for mode in ("default", "one"):
+                given = read_conditions([str(tmp_path / "direct/default/constants.parquet")])
+    for mode in modes:
         found = compare_results(*(str(tmp_path / name / mode) for name in runners))
         print(f"{mode} with a model on {engine}: {found}")
         assert found.differences == []
