@@ -104,9 +104,9 @@ def soak(
             bool((w.manifest["drift"] or {}).get("drifted")) for w in windows
         ),
         "delay_s": {
-            "first": round(delays[0], 2),
-            "median": round(np.median(delays), 2),
-            "longest": round(delays.max(), 2),
+            "first": round(float(delays[0]), 2),
+            "median": round(float(np.median(delays)), 2),
+            "longest": round(float(delays.max()), 2),
         },
         "resident_mb_by_minute": [round(value) for value in memory[59::60]],
         "resident_mb_per_minute": round(60 * np.polyfit(np.arange(len(later)), later, 1)[0], 2),
