@@ -2,7 +2,8 @@
 
 Never write the folders ``version_*`` again: they stand for what users have on their disks. The
 events of version 2 are those of `further_events`' detector, and ``wave0.dat`` holds the first 20 of
-the 300 records of ``ofcal simulate --cells 1 --digitiser 256`` that ``recorded`` was made from.
+the 300 records of ``ofcal simulate --cells 1 --digitiser 256`` that ``recorded`` was made from,
+with ``--model arrival``.
 """
 
 import json
@@ -73,7 +74,9 @@ def test_exported_ofcs_of_long_records_apply_to_the_raw_samples(ofcal, version_2
     fitted, pedestal = pq.read_table("recorded-amplitudes.parquet"), 15000
     shifts = np.rint(column(fitted, "time")).astype(int)
     aligned = np.array([np.roll(r, -shift) for r, shift in zip(records, shifts, strict=True)])
-    assert_allclose((pedestal - aligned.astype(float)) @ weights, column(fitted, "amplitude"), 0.02)
+    found = (pedestal - aligned.astype(float)) @ weights
+    # One pulse is smaller than the noise, so its fitted time means nothing: allow one count.
+    assert_allclose(found, column(fitted, "amplitude"), rtol=0.002, atol=1)
 
 
 @pytest.mark.parametrize(
