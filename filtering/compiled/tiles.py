@@ -39,7 +39,7 @@ TILE = (0,) * WIDTH
 # Columns of `Tiles.cells`.
 SLOT, ROW, COUNT, FIRST = range(4)
 #: Kernels start to fetch the constants and sums of the cell this many places ahead.
-CELLS_AHEAD = 2
+CELLS_AHEAD = 6
 
 
 class Tiles(NamedTuple):
@@ -112,6 +112,8 @@ def select(
     cells, n, flat = tiles.cells, records.shape[1], records.reshape(-1)
     zero, one, lanes = constant(0.0, TILE), constant(1.0, TILE), np.arange(WIDTH).reshape(1, -1)
     found = tile = done = 0
+    for i in range(0, len(flat), 64 // flat.itemsize):  # They are about to be read in any order.
+        prefetch(flat, i, 1)
     for c in range(len(cells) - CELLS_AHEAD):
         if c + 2 * CELLS_AHEAD < len(cells):
             prefetch(cell_counts, cells[c + 2 * CELLS_AHEAD, SLOT], 1)

@@ -106,6 +106,8 @@ class Rejection:
             if judged:
                 after.take(rows, new, last=~again)
             rows = rows[again]
+            # Once a histogram has shown a χ², it says more than the drawn pulses can.
+            self._drawn.keep(self._cutting & ((self.trial.scale != 1) | (self._corrections == 0)))
             new.clear()  # Whoever sent it holds on to it until the next request.
 
     @np.errstate(all="ignore")
@@ -115,7 +117,7 @@ class Rejection:
         plain = trial_of(cells, self._start.estimator[rows], sums, self._settings)
         self.trial[rows], self.own[rows] = plain, True
         residual, moments = plain.filter(cells).residual, Moments.of(sums["moments"])
-        unit = residual @ self._drawn.sample[rows].mT.astype(float)
+        unit = residual @ self._drawn.sample[self._drawn.rows[rows]].mT.astype(float)
         q2, ndf, reach = np.einsum("nkp,nkp->np", unit, unit), residual.shape[1], q2_reach(cells)
         fits = q2.max(axis=1) < np.maximum(chdtri(ndf, IMPOSSIBLE), reach)
         fits &= (q2.sum(axis=1) < chdtri(ndf * q2.shape[1], IMPOSSIBLE)) | (reach > 0)

@@ -19,19 +19,28 @@ def drawn_pulses(hashes: np.ndarray, sample: np.ndarray) -> np.ndarray:
     return pulses
 
 
-@dataclass(frozen=True)
+@dataclass
 class Draw:
     """The draws of n cells, as compact as a pass left them. Calling it gives `drawn_pulses`."""
 
     taken: np.ndarray
     sample: np.ndarray
+    #: Each cell's row in `sample`.
+    rows: np.ndarray
 
     @classmethod
     def taken_from(cls, sums: Arrays) -> Draw:
-        return cls(sums.pop("hashes") > 0, sums.pop("sample"))
+        taken = sums.pop("hashes") > 0
+        return cls(taken, sums.pop("sample"), np.arange(len(taken)))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return drawn_pulses(self.taken[rows], self.sample[rows])
+        return drawn_pulses(self.taken[rows], self.sample[self.rows[rows]])
+
+    def keep(self, cells: np.ndarray) -> None:
+        """Forget the pulses of all but these cells (n,), if they take much memory."""
+        if self.sample.nbytes > 300e6 and cells.mean() < 0.5:
+            self.sample = self.sample[np.append(0, self.rows[cells])]
+            self.rows, self.taken[~cells] = np.cumsum(cells) * cells, False
 
     @property
     def values_each(self) -> int:

@@ -16,6 +16,8 @@ from .selected import aligned_zeros
 #: Takes the two key words of some cells and returns their rows in a request, or −1 for cells
 #: whose events are only counted.
 FindRows = Callable[[np.ndarray, np.ndarray], np.ndarray]
+#: The sums leave this much room for cells that the request does not name.
+SPARE_BYTES = 64 << 20
 
 
 class SumTable:
@@ -42,16 +44,17 @@ class SumTable:
         self.cell_counts = np.zeros((0, 8), np.int64)
         self.arrays = request.zeros(0)
         del self.arrays["counts"]
+        self._bytes_each = 128 + sum(array.nbytes for array in request.zeros(1).values())
 
     @property
     def full_size(self) -> int:
         """About how many bytes this takes once it has met every cell of the request."""
-        each = 128 + sum(array.nbytes for array in self.request.zeros(1).values())
-        return len(self.request.selection) * each
+        return len(self.request.selection) * self._bytes_each
 
     def expect(self, cell: np.ndarray, gain_phase: np.ndarray) -> None:
         """Before any event, name the key of every row of the request, which spares `find_rows`."""
-        self._grow(len(cell) + 40_000)
+        self._grow_index(len(cell) + 40_000)
+        self._grow_sums(len(cell))
         rows = cell_index.bucket_order(cell, gain_phase)  # A bucket's sums are then side by side.
         slots = np.zeros(len(cell) + kernels.AHEAD, np.int64)
         self._used = cell_index.find_slots(
@@ -64,13 +67,15 @@ class SumTable:
         with self._lock:
             known = self._used
             if known + len(cell) > len(self.cell_counts):
-                self._grow(max(2 * known, len(self.request.selection)) + len(cell))
+                self._grow_index(max(2 * known, len(self.request.selection)) + len(cell))
             self._events += len(cell)
             if self._events >= 1 << 32:  # A histogram in 32 bits could overflow.
                 self._widen()
             self._used = cell_index.find_slots(
                 cell, gain_phase, self._index, self.cell_counts, known, slots
             )
+            if self._used > len(self.arrays["faulty"]):
+                self._grow_sums(self._used + known // 2)
             if self._used > known:
                 new = self.cell_counts[known : self._used]
                 keys = new[:, kernels.CELL], new[:, kernels.GAIN_PHASE]
@@ -114,13 +119,18 @@ class SumTable:
             with self._alone():
                 self.arrays |= {name: self.arrays[name].astype(np.int64) for name in narrow}
 
-    def _grow(self, capacity: int) -> None:
+    def _grow_sums(self, cells: int) -> None:
+        capacity = cells + min(40_000, SPARE_BYTES // self._bytes_each)
         with self._alone():
             # Cells without a row have no sums, and rows of zeros cost nothing until copied.
-            with_row = np.flatnonzero(self.cell_counts[: self._used, kernels.ROW] >= 0)
+            used = min(self._used, len(self.arrays["faulty"]))
+            with_row = np.flatnonzero(self.cell_counts[:used, kernels.ROW] >= 0)
             for name, array in self.arrays.items():
-                kept = array[: self._used if name == "faulty" else with_row.max(initial=-1) + 1]
+                kept = array[: used if name == "faulty" else with_row.max(initial=-1) + 1]
                 self.arrays[name] = _with_room(kept, capacity)
+
+    def _grow_index(self, capacity: int) -> None:
+        with self._alone():
             self.cell_counts = _with_room(self.cell_counts[: self._used], capacity)
             self._index = np.zeros(1 << (4 * capacity).bit_length(), np.int32)
             slots = np.zeros(self._used + kernels.AHEAD, np.int64)

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from ofcal.filtering.sums.drawn import Draw
 from ofcal.filtering.sums.request import SumRequest, selection_table
-from ofcal.filtering.sums.steps import SumProducts
+from ofcal.filtering.sums.steps import DrawPulses, SumProducts
+from ofcal.filtering.sums.sum_table import SumTable
 from ofcal.schemas.events.batch import ReadOptions
 from ofcal.schemas.keys import Keys
 from ofcal.transforms.bundle import worker
@@ -39,3 +41,20 @@ def test_threads_are_fewer_where_memory_is_short(monkeypatch, memory, threads):
     request = SumRequest(selection_table(np.ones((50_000, 5)), np.zeros(1), 5.0), (SumProducts(),))
     task = worker.Task(Pass(Keys.of(np.arange(50_000)), request, "first"))
     assert worker.Worker(task, ReadOptions(), threads=64).threads == threads
+
+
+def test_a_few_cells_with_large_sums_reserve_little_address_space():
+    selection = selection_table(np.ones((1, 32)), np.zeros(1), 5.0)
+    table = SumTable(SumRequest(selection, (DrawPulses(4096),)), lambda ids, _: ids * 0)
+    table.expect(np.zeros(1, np.int64), np.zeros(1, np.int64))
+    table.find_slots(np.arange(30_000) % 3, np.zeros(30_000, np.int64), np.zeros(40_000, np.int64))
+    assert sum(array.nbytes for array in table.arrays.values()) < 100e6
+
+
+def test_a_large_draw_forgets_all_but_the_cells_that_need_it():
+    sample = np.broadcast_to(np.arange(4, dtype="f4")[:, None, None], (4, 1, 20_000_000))
+    draw = Draw(np.ones((4, 1), bool), sample, np.arange(4))
+    draw.keep(np.array([False, False, True, False]))
+    draw.sample = draw.sample[:, :, :1]
+    assert len(draw.sample) == 2
+    np.testing.assert_array_equal(draw(np.arange(4)).ravel(), [np.nan, np.nan, 2, np.nan])
