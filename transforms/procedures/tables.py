@@ -29,7 +29,7 @@ def condition_columns(
 ) -> Columns:
     """Return the key and the conditions of `cells`, which these rows of the conditions describe."""
     index = pa.array(rows, mask=rows < 0)
-    extra = {name: conditions.extra[name].take(index) for name in conditions.extra.column_names}
+    extra = conditions.extra_for(rows)
     columns: Columns = keys.columns() | {n: extra[n] for n in KEY_COLUMNS if n in extra}
     columns["shape"] = list_column(cells.shape)
     if not np.isnan(cells.derivative).all():
