@@ -125,9 +125,9 @@ def arrival_figures(pulse: Pulse, size: int, spread: float, seed: int) -> np.nda
 
 def arrival() -> None:
     tile = Pulse(*np.loadtxt(DATA / "atlas_tile" / "pulsehi_physics.dat", skiprows=4).T)
-    fine, hec = np.arange(-100, 725, 0.5), []
+    fine, hec = np.arange(-250, 725, 0.5), []
     for row in np.loadtxt(DATA / "atlas_lar_hec" / "shape_hec.txt", skiprows=1)[1::16, 4:36]:
-        hec.append(Pulse(fine, CubicSpline(25.0 * np.arange(-4, 30), np.pad(row, (2, 0)))(fine)))
+        hec.append(Pulse(fine, CubicSpline(25.0 * np.arange(-10, 30), np.pad(row, (8, 0)))(fine)))
     print(
         "| Pulse | Samples | Arrival | Amplitude RMS | Worst bias | Time RMS | Median Q² / χ²'s |"
     )
@@ -148,7 +148,7 @@ def arrival() -> None:
 
 def chi2_distance() -> None:
     print("| Simulated | Model | KS distance in each quarter of the spectrum |\n|---|---|---|")
-    effects = {"nonlinearity": 0.05, "variation": 0.02}
+    effects: dict[str, Any] = {"nonlinearity": 0.05, "variation": 0.02}
     for name, size, scenario, model in (
         ("5 samples", 5, Scenario(**effects), "fixed"),
         ("5 samples", 5, Scenario(**effects), "nonlinear,variation"),

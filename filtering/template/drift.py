@@ -73,8 +73,8 @@ def model_drift(old: Templates, new: Templates) -> ModelDrift:
     # Where only one of the two has a model, the fixed shape is tried on that model's pulses.
     swap = np.flatnonzero(~new.terms.any(axis=1))
     old, new = old.with_rows(swap, new[swap]), new.with_rows(swap, old[swap])
-    plain = ~old.terms.any(axis=1)
-    old = replace(old, amplitudes=np.where(plain[:, None], new.amplitudes, old.amplitudes))
+    plain = ~old.terms.any(axis=1, keepdims=True)
+    old = replace(old, amplitudes=np.where(plain, new.amplitudes, old.amplitudes))
     early, usual, late = (new.typical * new.arrival[:, None]).T
     low, high = _overlap(old.amplitudes, new.amplitudes)
     reference = new.amplitudes[:, 1].clip(low, np.maximum(low, high))

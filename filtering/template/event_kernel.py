@@ -137,11 +137,14 @@ def fit_events(
             if height * norm[centre] <= (1.0 if task == SEARCH else 0.7) * numbers[row, THRESHOLD]:
                 continue
             amplitude, tau = height * norm[best], origin + (best - 1) * step
+            if best == centre:
+                tau = min(max(numbers[row, CENTRE], first), last)
             if task == SEARCH:
                 fitted[e, AMPLITUDE] = amplitude
                 continue
 
-            # Gauss-Newton steps in s = A·T(t − τ; A), the last of which stays linear.
+            # Gauss-Newton steps in s = A·T(t − τ; A), the last of which stays linear. They end
+            # when what that leaves out, in τ and in u, is a small fraction of the noise.
             reach, change, tries = 2 * step, 0.0, 0
             while True:
                 place = (tau - origin) * per_step
@@ -156,10 +159,12 @@ def fit_events(
                 blend(work, t, table, j, w)
                 if step:
                     blend(work, d, table, j, slopes)
+                bend = 0.0
                 for c in range(1, means):
                     factor = u if c == 1 else u * u
                     blend(work, spare, table, c * ROOM + j, w)
                     add(work, t, factor, work, spare)
+                    bend += dot(work, spare, work, spare)
                     if step:
                         blend(work, spare, table, c * ROOM + j, slopes)
                         add(work, d, factor, work, spare)
@@ -174,9 +179,8 @@ def fit_events(
                 moved, tries = (tt * ds - td * ts) * per_det, tries + 1
                 settled = not step or moved**4 * dd**2 < 1e-3 * amplitude**2 * tt
                 settled |= tau <= first if moved < 0 else tau >= last
-                if (settled and abs(amplitude - before) * per_range < 5e-4) or tries == 12:
-                    break
-                if not amplitude > 0:
+                settled &= ((amplitude - before) * per_range * amplitude) ** 2 * bend < 3e-3
+                if settled or tries == 12 or not amplitude > 0:
                     break
                 if moved * change < 0:
                     reach = min(reach, 0.6 * abs(change))

@@ -121,7 +121,7 @@ def fine_pulse(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None
         return None
     if times.ndim != 2 or times.shape != values.shape or (np.diff(times) < 0).any():
         raise ValueError("pulse_times must be a list of rising times, and pulse_values as long")
-    has = np.isfinite(times + values).all(axis=1)
+    has = np.asarray(np.isfinite(times + values).all(axis=1))
     return (has, times[has], values[has]) if has.any() else None
 
 

@@ -258,7 +258,7 @@ class Templates:
         words = [
             ",".join(t for i, t in enumerate(TERMS) if k >> i & 1) or "fixed" for k in range(8)
         ]
-        return np.array(words, object)[self.terms @ [1, 2, 4]]
+        return np.array(words, object).take(self.terms.astype(int) @ np.array([1, 2, 4]))
 
     @property
     def timed(self) -> np.ndarray:

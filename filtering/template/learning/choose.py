@@ -26,9 +26,10 @@ Starts = Callable[[np.ndarray, np.ndarray], Templates]
 
 
 class Score(NamedTuple):
-    """Each event's −2·log L (n, events), whether it is an outlier, and the spread of the times."""
+    """Each event's −2·log L and what its fitted time adds, (n, events); and the times' spread."""
 
     loss: np.ndarray
+    price: np.ndarray
     outlier: np.ndarray
     q2: np.ndarray
     spread: np.ndarray
@@ -51,11 +52,12 @@ def held_out(start: Templates, drawn: Drawn) -> Score:
     low, high = quantiles(np.where(outlier, np.nan, fitted[..., kernel.TIME]), [0.16, 0.84]).T
     width, usual_error = (high - low) / 2, quantiles(error, [0.5])[:, 0]
     loss = q2 + fitted[..., kernel.LOG_DET]
-    if not model.fitted.time:  # The time is then one more unknown of each event, and has a price.
-        loss += np.where(model.arrival[:, None], 1 + np.log1p((width[:, None] / error) ** 2), 0)
+    # A fitted time takes up misfit as a mode does, so `arrival` has to pay a mode's price for it.
+    price = np.log1p((width[:, None] / error) ** 2) + (not model.fitted.time)
+    price = np.where(model.timed[:, None], price, 0)
     spread = np.sqrt(np.fmax(width**2 - 4 * usual_error**2, 0)) / model.spacing
-    per_event = (np.concatenate([a[:n], a[n:]], axis=1) for a in (loss, outlier, q2))
-    return Score(*per_event, np.minimum(spread[:n], spread[n:]))
+    loss, price, outlier, q2 = (np.hstack([a[:n], a[n:]]) for a in (loss, price, outlier, q2))
+    return Score(loss, price, outlier, q2, np.minimum(spread[:n], spread[n:]))
 
 
 @np.errstate(all="ignore")
@@ -93,7 +95,8 @@ def choose_terms(starts: Starts, drawn: Drawn, doubted: bool = True) -> np.ndarr
     for term in (2, 1, 0) if len(rows) else ():
         fewer = terms[rows] & (np.arange(3) != term)
         other = held_out(starts(rows, fewer), some)
-        gain, error = advantage(best, other, limit[rows])
+        pair = [s._replace(loss=s.loss + s.price) if term == 0 else s for s in (best, other)]
+        gain, error = advantage(pair[0], pair[1], limit[rows])
         helps = gain > np.maximum(SIGNIFICANCE * error, LEAST_GAIN)
         if term == 0:
             spreads = best.spread > np.where(terms[rows, 2], SMALL_SPREAD, WIDE_SPREAD)

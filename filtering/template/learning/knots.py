@@ -21,7 +21,8 @@ def place_knots(model: Templates) -> np.ndarray:
     """Return knots that reach as far as any sample of an event in the searched times.
 
     A cubic spline's error goes as the fourth power of its spacing. So the knots between two
-    samples number the fourth root of the pulse's second difference there, in units of the noise.
+    samples number the fourth root of the pulse's second difference there, for a large pulse and in
+    units of the noise.
     """
     times, (n, size) = model.times, model.times.shape
     if not model.arrival.any():
@@ -45,7 +46,7 @@ def place_knots(model: Templates) -> np.ndarray:
     values = spline.evaluate(model.knots, model.curves[:, :1], np.arange(n), around.reshape(n, -1))
     bend = abs(np.diff(values.reshape(around.shape), 2, axis=1)).max(axis=1)
     per_noise = np.sqrt((model.whitener**2).sum(axis=2).mean(axis=1))
-    density = ((bend * (2 * model.amplitudes[:, 1] * per_noise)[:, None]) ** 0.25).clip(
+    density = ((bend * (4 * model.amplitudes[:, 1] * per_noise)[:, None]) ** 0.25).clip(
         1, SUBDIVISIONS
     )
     density = np.where((middle > seen[0]) & (middle < seen[1]), np.nan_to_num(density, nan=1), 1)

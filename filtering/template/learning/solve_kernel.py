@@ -77,6 +77,7 @@ def solve_curves(
     stiffness: np.ndarray,
     smoothest: np.ndarray,
     roughest: np.ndarray,
+    inertia: np.ndarray,
     damping: float,
     change: np.ndarray,
     gain: np.ndarray,
@@ -89,7 +90,8 @@ def solve_curves(
     measured from the `guide`. What an event's own amplitude and time can absorb is projected out
     of the equations, all but the share `damping`. `stiffness` is added to each curve's penalty.
     A curve is expected to be at least `smoothest` times as rough as the pulse, and at most
-    `roughest`.
+    `roughest`. A change of T′ at the samples is held back as if the times had a further
+    variance of `inertia`.
     """
     size, most, room = vectors.shape[2], curves.shape[1], curves.shape[2]
     nodes = information.shape[1]
@@ -211,6 +213,15 @@ def solve_curves(
                 for k in range(used):
                     add(matrix, k, firmness * rows[column, k], rows, column)
                     rows[step, k] -= firmness * rows[column, k] * held
+
+            at = np.int64(0)
+            for i in range(size if inertia[row] and c < 3 else 0):
+                time = vectors[row, 0, i] - numbers[row, CENTRE]
+                at, slopes = basis(knots, row, count, time, at, (0.0, 1.0, 0.0))
+                firmness = inertia[row] * weight * dot(white, i, white, i)
+                for q in range(4):
+                    for p in range(4):
+                        matrix[at + q, at + p] += firmness * slopes[q] * slopes[p]
 
             for k in range(used):  # Gaussian elimination: the matrix is positive definite.
                 per_pivot = 1 / matrix[k, k]

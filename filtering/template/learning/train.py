@@ -82,7 +82,7 @@ def misfit(model: Templates, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def amplitude_bands(amplitudes: np.ndarray, bands: np.ndarray | int) -> np.ndarray:
     """Deal each row's events into equally full bands of rising amplitude; NaN goes past them."""
     ranks = np.empty(amplitudes.shape, np.int64)
-    np.put_along_axis(ranks, np.argsort(amplitudes), np.arange(ranks.shape[1]), axis=1)
+    np.put_along_axis(ranks, np.argsort(amplitudes), np.arange(amplitudes.shape[1]), axis=1)
     count = np.isfinite(amplitudes).sum(axis=1, keepdims=True)
     return np.where(ranks < count, ranks * bands // np.maximum(count, 1), np.max(bands))
 
@@ -156,6 +156,7 @@ def iterate(
     most: int,
     damping: float = 0.0,
     lenient: bool = False,
+    terms: np.ndarray | None = None,
 ) -> tuple[Templates, np.ndarray, np.ndarray]:
     """Improve the cells that are `due` until a step is well within their statistical error.
 
@@ -179,7 +180,7 @@ def iterate(
         fitted, sums = fit_drawn(
             some, drawn.pulses[rows], drawn.threshold[rows], kernel.SUM, leniency[rows]
         )
-        update = improve(some, sums, guide[rows], damping)
+        update = improve(some, sums, guide[rows], damping, None if terms is None else terms[rows])
         damping, ndf = 0.0, some.ndf[:, None]
         curves[rows], power = update.model.curves, some.amplitudes[:, 1] ** 2
         # κ was measured before the step, so what the step gains is taken off it.
@@ -212,13 +213,13 @@ def train(start: Templates, drawn: Drawn) -> Templates:
     terms, every = start.terms, start.present
     model = replace(start, terms=terms & [True, False, False], curves=start.curves[:, :MEANS])
     model = surveyed(model, drawn, terms[:, 1])
-    model, due, _ = iterate(model, drawn, every, 3, damping=0.3)
+    model, due, _ = iterate(model, drawn, every, 3, damping=0.3, terms=terms)
     # Times that were measured with a poor template have to be measured again.
     due |= model.arrivals[:, 2] - model.arrivals[:, 1] > 1.5 * model.spacing
     for _ in range(3):
         if len(rows := np.flatnonzero(due)):
             some = surveyed(model[rows], drawn[rows], terms[rows, 1])
-            some, due[rows], _ = iterate(some, drawn[rows], every[rows], 4)
+            some, due[rows], _ = iterate(some, drawn[rows], every[rows], 4, terms=terms[rows])
             model = model.with_rows(rows, some)
     model, _, _ = iterate(replace(model, terms=terms), drawn, terms[:, 1], 10, lenient=True)
 

@@ -25,6 +25,8 @@ DAMPING = 3e-3
 #: Between the samples a curve is expected to be at most this many times as rough as the pulse is
 #: at them. Otherwise, where times hardly spread, T′ would bend into a mode of variation.
 ROUGHEST = 5.0
+#: Times hardly spread if they cover less than this share of the sampling period.
+NARROW = 0.25
 
 
 class Update(NamedTuple):
@@ -72,10 +74,17 @@ def _factor(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @np.errstate(all="ignore")
-def improve(model: Templates, sums: ModelSums, guide: np.ndarray, damping: float = 0.0) -> Update:
+def improve(
+    model: Templates,
+    sums: ModelSums,
+    guide: np.ndarray,
+    damping: float = 0.0,
+    terms: np.ndarray | None = None,
+) -> Update:
     """Solve the normal equations of the curves, then size and order the modes.
 
-    `guide` (n, coefficients) is the pulse from which T's roughness is measured.
+    `guide` (n, coefficients) is the pulse from which T's roughness is measured. `terms` are those
+    that the cells will have, if some are still to come.
     """
     n, size, width = model.curves.shape
     information = symmetric(sums.information, size)
@@ -93,15 +102,15 @@ def improve(model: Templates, sums: ModelSums, guide: np.ndarray, damping: float
     signal = np.vecdot(white, white) * sums.information[:, :, 0].sum(axis=1) / sums.used
     smoothest = np.fmin(4 / signal, 1e-3)  # That of a change of 2σ in a typical pulse.
     roughest = ROUGHEST * sum((np.diff(pulse, order) ** 2).sum(axis=1) for order in (2, 3))
-    share = np.maximum(model.phase_coverage, 0.1)
-    given = (
-        *tables,
-        gradient,
-        information,
-        STIFFNESS * sums.used * share,
-        smoothest,
-        roughest * share,
-    )
+    # Where pulses vary and their times hardly do, the likelihood gains by turning T′ into a mode.
+    # So T′ is all but held there if Σ can take up its error, and is slowed if only T₁ can.
+    terms = model.terms if terms is None else terms
+    varies = (model.ranks > 0) | (model.excess * model.amplitudes[:, 1] ** 2 > 0.3)
+    held = varies & model.arrival & (model.phase_coverage < NARROW)
+    inertia = held * np.where(terms[:, 2], 30, terms[:, 1]) * np.ptp(model.typical, axis=1) ** 2
+    share = np.maximum(model.phase_coverage, 0.1) * model.arrival
+    bounds = (smoothest, roughest * np.where(model.arrival, share, 1), inertia)
+    given = (*tables, gradient, information, STIFFNESS * sums.used * share, *bounds)
     solve_curves(*map(frozen, given), max(damping, DAMPING), change, gain, freedom)
     within = (model.knots >= times[:, :1]) & (model.knots <= times[:, -1:])
     largest = abs(change[:, 0, 1:-1] * within).max(axis=1)
