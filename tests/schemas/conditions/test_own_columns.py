@@ -142,7 +142,8 @@ def test_arguments_work_or_are_type_errors(tmp_path):
 
 @pytest.mark.parametrize("kind", ["u2", "i4", "f8", "npy"])
 def test_an_intact_file_of_another_format_is_not_called_damaged(tmp_path, kind):
-    values, path = np.random.default_rng(1).integers(0, 200, (50, 50)), tmp_path / "c.npy"
+    values = np.random.default_rng(1).integers(0, 200, (50, 50))
+    path = tmp_path / f"c.{kind}"
     np.save(path, values) if kind == "npy" else values.astype(kind).tofile(path)
     with pytest.raises(InputError, match=r"(?i)convert it") as error:
         read_conditions(path)
