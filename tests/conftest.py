@@ -86,3 +86,9 @@ def sim(tmp_path):
     pq.write_table(made.events, tmp_path / "e.parquet")
     pq.write_table(made.conditions(), tmp_path / "c.parquet")
     return made
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep a file's bytes out of a test's name: compressed ones hold the time, and so would differ
+    between the processes that share the tests."""
+    return argname if isinstance(val, bytes) else None
