@@ -39,7 +39,7 @@ class SumTable:
         buckets = min(256, max(32, 1 << (cells * n * n // 64_000).bit_length()))
         self.bucket_locks = [threading.Lock() for _ in range(buckets)]
         self._lock = threading.Lock()
-        self._used = self._events = 0
+        self._used = self._events = self._capacity = 0
         self._index = np.zeros(0, np.int32)
         self.cell_counts = np.zeros((0, 8), np.int64)
         self.arrays = request.zeros(0)
@@ -74,12 +74,13 @@ class SumTable:
             self._used = cell_index.find_slots(
                 cell, gain_phase, self._index, self.cell_counts, known, slots
             )
-            if self._used > len(self.arrays["faulty"]):
-                self._grow_sums(self._used + known // 2)
             if self._used > known:
                 new = self.cell_counts[known : self._used]
                 keys = new[:, kernels.CELL], new[:, kernels.GAIN_PHASE]
                 new[:, kernels.ROW] = self._find_rows(*keys)
+                # Cells without a row are only counted, and in a later pass they may be nearly all.
+                if self._used > self._capacity and new[:, kernels.ROW].max() >= 0:
+                    self._grow_sums(self._used + known // 2)
 
     def count_faulty(self, slots: np.ndarray) -> None:
         """Count events that cannot be used."""
@@ -91,6 +92,8 @@ class SumTable:
         counts = self.cell_counts[: self._used]
         counts[:, kernels.EVENTS] += self.arrays["faulty"][: self._used]
         wanted = np.flatnonzero(counts[:, kernels.EVENTS if every_cell else kernels.SELECTED])
+        if wanted.max(initial=-1) >= self._capacity:
+            self._grow_sums(self._used)
         cell, gain_phase = self._keys()
         slots = {n: wanted[r] for n, r in blocks_of(cell[wanted], gain_phase[wanted], blocks)}
         parts = {n: {"counts": counts[rows, kernels.EVENTS :]} for n, rows in slots.items()}
@@ -120,17 +123,17 @@ class SumTable:
                 self.arrays |= {name: self.arrays[name].astype(np.int64) for name in narrow}
 
     def _grow_sums(self, cells: int) -> None:
-        capacity = cells + min(40_000, SPARE_BYTES // self._bytes_each)
         with self._alone():
             # Cells without a row have no sums, and rows of zeros cost nothing until copied.
-            used = min(self._used, len(self.arrays["faulty"]))
-            with_row = np.flatnonzero(self.cell_counts[:used, kernels.ROW] >= 0)
-            for name, array in self.arrays.items():
-                kept = array[: used if name == "faulty" else with_row.max(initial=-1) + 1]
-                self.arrays[name] = _with_room(kept, capacity)
+            known = self.cell_counts[: min(self._used, self._capacity), kernels.ROW]
+            summed = np.flatnonzero(known >= 0).max(initial=-1) + 1
+            self._capacity = cells + min(40_000, SPARE_BYTES // self._bytes_each)
+            for name in [name for name in self.arrays if name != "faulty"]:
+                self.arrays[name] = _with_room(self.arrays[name][:summed], self._capacity)
 
     def _grow_index(self, capacity: int) -> None:
         with self._alone():
+            self.arrays["faulty"] = _with_room(self.arrays["faulty"][: self._used], capacity)
             self.cell_counts = _with_room(self.cell_counts[: self._used], capacity)
             self._index = np.zeros(1 << (4 * capacity).bit_length(), np.int32)
             slots = np.zeros(self._used + kernels.AHEAD, np.int64)
