@@ -89,6 +89,7 @@ def with_true_pulse(pulse: Pulse, times: np.ndarray, samples: np.ndarray, spread
     grid = np.arange(-spread - 10, spread + 10.5)
     shapes = pulse(times - grid[:, None])
     time = grid[(samples @ shapes.T / np.linalg.norm(shapes, axis=1)).argmax(axis=1)]
+    columns = fitted = np.empty(0)
     for _ in range(3):
         columns = np.stack([pulse(times - time[:, None]), -pulse.slope(times - time[:, None])], 1)
         fitted = np.linalg.solve(columns @ columns.swapaxes(1, 2), columns @ samples[:, :, None])

@@ -69,7 +69,7 @@ def _has_moved(teacher: Teacher, model: Templates, draw: Arrays) -> np.ndarray:
     @np.errstate(all="ignore")
     def block(rows: np.ndarray) -> np.ndarray:
         some, pulses = model[rows], drawn_pulses(*(draw[name][rows, -512:] for name in DRAW))
-        fitted, _ = fit_drawn(some, pulses, teacher.threshold[rows])
+        fitted, _ = fit_drawn(some, pulses, teacher.threshold(some, rows))
         excess, good = misfit(some, fitted)
         events, power = np.maximum(good.sum(axis=1), 1), some.amplitudes[:, 1] ** 2
         worse = np.log((1 + excess * power) / (1 + some.excess * power))

@@ -50,7 +50,7 @@ def with_shown_pulses(
     def block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         some = model[rows]
         pulses = drawn_pulses(*(draw[name][at[rows], -1024:] for name in DRAW))
-        fitted, _ = fit_drawn(some, pulses, teacher.threshold[rows])
+        fitted, _ = fit_drawn(some, pulses, teacher.threshold(some, rows))
         amplitude, q2 = fitted[..., kernel.AMPLITUDE], fitted[..., kernel.Q2]
         band, ratio = amplitude_bands(amplitude, BANDS), q2 / chi2_median(some.ndf.clip(1))[:, None]
         medians = [band_medians(values, band, BANDS) for values in (amplitude, ratio)]

@@ -59,7 +59,10 @@ def sums_of_draw(teacher: Teacher, model: Templates, draw: Arrays, rows: np.ndar
     def block(part: np.ndarray) -> None:
         some = rows[part]
         pulses = drawn_pulses(*(draw[name][some] for name in DRAW))
-        sums.put(some, fit_drawn(model[some], pulses, teacher.threshold[some], kernel.SUM)[1])
+        sums.put(
+            some,
+            fit_drawn(model[some], pulses, teacher.threshold(model[some], some), kernel.SUM)[1],
+        )
 
     if len(rows):
         in_threads(block, len(rows), draw[DRAW[1]][:1].size)

@@ -55,6 +55,11 @@ def in_threads(work: Callable[[np.ndarray], Result], cells: int, size: int) -> l
         return list(pool.map(work, parts))
 
 
+def _height(cells: Cells, pulse: np.ndarray) -> np.ndarray:
+    height = np.ptp(pulse, axis=1) if cells.fit.pedestal else abs(pulse).max(axis=1)
+    return np.where(height > 0, height, np.nan)
+
+
 @dataclass(frozen=True)
 class Teacher:
     """n cells that may get a model.
@@ -87,6 +92,8 @@ class Teacher:
             own = learned is not None and (shape != cells.shape).any(axis=1, keepdims=True)
             own = own & np.isfinite(shape).all(axis=1, keepdims=True)
             shape, derivative = np.where(own, shape, seeds), np.where(own, derivative, np.nan)
+            height = _height(cells, shape)[:, None]
+            shape, derivative = shape / height, derivative / height
         times = sample_times(cells, settings.period, settings.has_chosen("period"))
         return cls(
             cells, replace(cells, shape=shape, derivative=derivative), start, times, settings
@@ -99,9 +106,17 @@ class Teacher:
         parts = (self.cells[rows], self.rough[rows], self.start[rows], self.times[rows])
         return Teacher(*parts, self.settings)
 
-    @property
-    def threshold(self) -> np.ndarray:
-        return self.start.estimator.threshold
+    @np.errstate(all="ignore")
+    def threshold(self, model: Templates, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the thresholds in amplitude for the models of some rows.
+
+        The flat filter's scale can be far from the pulse's height, so there the height counts.
+        """
+        threshold = self.start.estimator.threshold[rows]
+        if not self.settings.flat:
+            return threshold
+        pulse = model.shape(np.arange(len(model)), model.times - model.usual_time[:, None])
+        return threshold / np.nan_to_num(_height(self.cells, pulse), nan=1.0)
 
     @property
     def asked(self) -> np.ndarray:
@@ -160,7 +175,7 @@ class Teacher:
         height[np.isinf(self.start.selection[:, kernels.THRESHOLD])] = np.inf
         no_filter, rails = np.zeros(cells.shape.shape), cells.rails(settings)
         selection = selection_table(no_filter, cells.pedestal, height, settings.sign, rails)
-        fit = FitTemplates(*model.packed(self.threshold), task)
+        fit = FitTemplates(*model.packed(self.threshold(model)), task)
         request = SumRequest(selection, (fit, *steps), settings.sign, kernels.BY_RANGE)
         return less_mean_record(request, cells)
 
@@ -179,7 +194,11 @@ class Teacher:
         )
 
     def _teach(self, pulses: np.ndarray, is_all: np.ndarray, doubted: bool) -> Templates:
-        drawn, moving, still = Drawn(pulses, self.threshold, is_all, self.guide), None, None
+        drawn, moving, still = (
+            Drawn(pulses, self.start.estimator.threshold, is_all, self.guide),
+            None,
+            None,
+        )
         if self.settings.flat:
             aligned = replace(
                 self.cells, shape=self._aligned_shape(pulses), derivative=self.times * np.nan
@@ -226,7 +245,8 @@ class Teacher:
         crossing = crossing.reshape(n, places)
         delay = np.nan_to_num(crossing - quantiles(crossing, [0.5])).reshape(-1, 1)
         moved = spline.interpolate(times + delay, times, values).reshape(pulses.shape)
-        return flat_start.seed_shapes(self.cells, np.isfinite(pulses[..., 0]), moved)
+        shape = flat_start.seed_shapes(self.cells, np.isfinite(pulses[..., 0]), moved)
+        return shape / _height(self.cells, shape)[:, None]
 
     def conclude(self, anchor: Templates, sums: ModelSums, draw: Arrays) -> Templates:
         """Return the models after one step from the sums of all their events."""
@@ -242,7 +262,7 @@ class Teacher:
             pulses = drawn_pulses(
                 draw["model_hashes"][at, -2048:], draw["model_sample"][at, -2048:]
             )
-            drawn = Drawn(pulses, self.threshold[at], at >= 0, guide[some])
+            drawn = Drawn(pulses, self.threshold(model[some], at), at >= 0, guide[some])
             return model.with_rows(some, with_true_level(model[some], drawn))
 
         return Templates.join(
