@@ -50,7 +50,10 @@ def anonymous(value: Any) -> Any:
 
 
 def described_inputs(
-    files: Sequence[EventFile], conditions: Sequence[str], skipped: dict[str, str]
+    files: Sequence[EventFile],
+    conditions: Sequence[str],
+    skipped: dict[str, str],
+    phase: float | None = None,
 ) -> dict[str, Any]:
     return {
         "events": [
@@ -59,6 +62,7 @@ def described_inputs(
             if redact(file.path) not in skipped
         ],
         "conditions": [absolute(path) for path in conditions],
+        **({} if phase is None else {"phase": phase}),
         "skipped": skipped,
     }
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from .spectrum import Noise
 
@@ -121,6 +120,8 @@ def peak_of(pulse: np.ndarray) -> float:
     near = pulse[max(peak - 4, 0) : peak + 5]
     if peak in (0, len(pulse) - 1) or max(near[0], near[-1]) > pulse[peak] / 2:
         return float(pulse[peak])
+    from scipy.interpolate import CubicSpline  # Slow to import, and only this needs it.
+
     curve = CubicSpline(np.arange(len(near)) - min(peak, 4), near)
     return float(curve(np.linspace(-1, 1, 41)).max())
 

@@ -45,7 +45,7 @@ def calibrate(
     warnings = [*conditions.warnings, *reading_warnings(work), *(setup.warnings if setup else ())]
     warnings += result.warnings
     record = {
-        "inputs": described_inputs(files, inputs.conditions, work.skipped),
+        "inputs": described_inputs(files, inputs.conditions, work.skipped, inputs.phase),
         "options": described_options(settings, work.options),
         **({"setup": setup.record} if setup else {}),
         "runner": passes.runner.name,

@@ -125,7 +125,7 @@ def reconstruct(
         warnings = [*conditions.warnings, *reading_warnings(work), *row_hints(counts)]
         warnings += _hints(conditions, found, settings)
         record = {
-            "inputs": described_inputs(files, inputs.conditions, work.skipped),
+            "inputs": described_inputs(files, inputs.conditions, work.skipped, inputs.phase),
             "options": described | {"stored_cuts": stored_cuts, "multi_pulse": multi_pulse},
             "runner": passes.runner.name,
             "warnings": warnings,

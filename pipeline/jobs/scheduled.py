@@ -145,7 +145,7 @@ def calibrate_scheduled(
         }
         generation = state.record["generation"] + 1
         record = {
-            "inputs": described_inputs([], inputs.conditions, work.skipped)
+            "inputs": described_inputs([], inputs.conditions, work.skipped, inputs.phase)
             | {"events": counted_files.described()},
             "options": described_options(basis.settings, basis.options),
             "state": {"id": state.record["id"], "generation": generation, **added},

@@ -278,5 +278,10 @@ def test_a_terminal_gets_a_bar_and_no_socket_is_opened(sim, tmp_path):
 
 def test_ctrl_c_leaves_nothing(ofcal, sim, monkeypatch):
     monkeypatch.setattr(worker, "read_range", lambda *_: signal.raise_signal(signal.SIGINT))
-    ofcal(f"{JOB} --workers 1", 130)
+    # A shell starts a background job with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        ofcal(f"{JOB} --workers 1", 130)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert sorted(path.name for path in Path().iterdir()) == ["c.parquet", "e.parquet"]
