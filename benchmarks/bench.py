@@ -27,6 +27,8 @@ from ofcal.schemas.results.files import matrix
 
 PEERS = Path(__file__).with_name("peers.py")
 OFCAL = Path(sys.executable).with_name("ofcal")
+# An installed package has its bytecode, which a checkout gets only by writing it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # A child's peak memory starts from its parent's, so a small process stands in between.
 LAUNCHER = (
     "import resource, subprocess, sys, time; start = time.perf_counter();"
