@@ -40,6 +40,9 @@ def users_files(page):
     pulse = np.exp(-((time / 30) ** 2))
     np.savetxt("pulsehi_physics.dat", np.column_stack([time, pulse]))
     np.savetxt("dpulsehi_physics.dat", np.column_stack([time, np.gradient(pulse)]))
+    if page.name == "README.md":
+        assert run(["simulate", "-o", "sim", "--cells=1", "--events=300", "--digitiser=256"]) == 0
+        shutil.move("sim/wave0.dat", "wave0.dat")
     if page.name == "streaming.md":
         pq.write_table(sim.conditions(), "conditions.parquet")
         assert (
