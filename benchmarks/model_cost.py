@@ -1,7 +1,7 @@
 """What the full pulse model costs beside a fixed shape: ``python benchmarks/model_cost.py``.
 
-Whole ``ofcal calibrate`` processes are timed once each, as in bench.py. The input files are kept
-in build/bench for the next run.
+Whole ``ofcal calibrate`` processes are timed as in bench.py: `fixed` three times, the rest once.
+The input files are kept in build/bench for the next run.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ def main() -> None:
         print("| Pulses | Cells | Rows | Model | Time | Peak memory | Ratio |")
         print("|---|---|---|---|---|---|---|")
         for name, data in ("Clean", datasets.Dataset(ROWS)), ("All effects", WithEffects(ROWS)):
-            fixed, full = bench.ofcal(data), bench.ofcal(data, *FULL)
+            fixed, full = bench.ofcal(data, repeat=3), bench.ofcal(data, *FULL)
             start = f"| {name} | {data.cells:,} | {ROWS:,} |"
             print(start, f"fixed | {fixed} | |")
             print(start, f"full | {full} | {full.seconds / fixed.seconds:.1f} × the time |")

@@ -12,12 +12,12 @@ import apache_beam as beam
 import pyarrow as pa
 
 from ..schemas.conditions.table import Conditions
-from ..schemas.errors import InputError
+from ..schemas.errors import BadFileError, InputError
 from ..schemas.events.batch import EventBatch, ReadOptions
 from ..schemas.events.decode import record_lengths
 from ..schemas.events.layout import layout_of
 from ..schemas.events.lengths import chosen_length, with_lengths
-from ..schemas.events.plan import FileRange
+from ..schemas.events.plan import FileRange, plan
 from ..schemas.parsing.selection import format_samples
 from ..schemas.storage.listing import EventFile, list_files
 from .bundle.worker import batches_of
@@ -58,7 +58,14 @@ class ReadEvents(beam.PTransform):
         patterns = [self.patterns] if isinstance(self.patterns, str) else self.patterns
         part = self.samples and (self.samples.start, self.samples.stop, self.samples.step)
         options = ReadOptions(part, tuple(self.columns.items()))
-        return pipeline | beam.Create([_Files(list_files(patterns), options)])
+        files = list_files(patterns)
+        try:  # A damaged file is refused here, as itself, and not later from inside a runner.
+            plan(files, replace(options, whole=True))
+        except BadFileError:
+            raise
+        except InputError:
+            pass  # Whether the records have a usable length depends on the conditions.
+        return pipeline | beam.Create([_Files(files, options)])
 
 
 class Form(NamedTuple):

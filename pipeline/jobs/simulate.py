@@ -44,8 +44,11 @@ def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = Fals
     ids = np.arange(size.cells).repeat(size.gains)
     keys = Keys.of(ids, np.tile(np.arange(size.gains), size.cells) if size.gains > 1 else None)
     key_columns = pa.table(keys.columns())
-    train = {"occupancy": scenario.occupancy, "pileup_mean": scenario.pileup_mean}
-    quiet = Scenario(empty=1, rounding=scenario.rounding, **train)
+    quiet = replace(
+        Scenario(empty=1, rounding=scenario.rounding),
+        occupancy=scenario.occupancy,
+        pileup_mean=scenario.pileup_mean,
+    )
 
     with publish_folder(output, overwrite, kind="simulation") as folder:
         events = _row_groups(detector, key_columns, size.events, scenario, event_rng)

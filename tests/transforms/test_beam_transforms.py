@@ -95,3 +95,9 @@ def test_the_spill_keeps_everything_or_nothing():
         assert np.array_equal(batch.gain_phase, gain_phase)
         assert np.array_equal(batch.samples, samples)
     roomy.close()
+
+
+def test_a_damaged_file_is_refused_as_the_pipeline_is_built(tmp_path):
+    (tmp_path / "run.parquet").write_bytes(b"PAR1 and no more")
+    with pytest.raises(InputError, match=r"run\.parquet"):
+        _ = beam.Pipeline() | ReadEvents(str(tmp_path))
