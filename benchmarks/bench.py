@@ -3,7 +3,7 @@
     ./run_local.sh bench [PART...] [--rows N] [--repeat N] [--data DIR]
 
 Prints the tables of docs/performance.md. The input files are kept for the next run; all parts
-at full size need 7 GB. Times are the best of the repeats, with the files in the page cache.
+at full size need 8 GB. Times are the best of the repeats, with the files in the page cache.
 """
 
 from __future__ import annotations
