@@ -73,6 +73,16 @@ class Cells:
         arrays = {name: value for name, value in vars(self).items() if name != "fit"}
         return replace(self, **{name: array[rows] for name, array in arrays.items()})
 
+    def column(self, name: str, *shape: int) -> np.ndarray:
+        """Return a carried column as (n, *shape).
+
+        It is all NaN if the conditions lack it, or if it is for another record length.
+        """
+        values = self.carried.get(name)
+        if values is None or values.size != len(self) * np.prod(shape, dtype=int):
+            return np.broadcast_to(np.nan, (len(self), *shape))
+        return values.reshape(len(self), *shape)
+
     @property
     def sigma(self) -> np.ndarray:
         return noise_level(self.covariance)

@@ -29,22 +29,14 @@ USUAL_REACH = 3000.0
 ALLOWANCE = 3.0
 
 
-def carried(cells: Cells, name: str, *shape: int) -> np.ndarray:
-    """Return a column as (n, *shape), all NaN if it is absent or is for another record length."""
-    values = cells.carried.get(name)
-    if values is None or values.size != len(cells) * np.prod(shape, dtype=int):
-        return np.broadcast_to(np.nan, (len(cells), *shape))
-    return values.reshape(len(cells), *shape)
-
-
 def has_pileup(cells: Cells) -> np.ndarray:
     """Return in which cells the noise holds pile-up: measured, or stated by ``--pileup-noise``."""
-    return np.isfinite(carried(cells, "pileup_kurtosis")) | (carried(cells, "pileup_noise") > 0)
+    return np.isfinite(cells.column("pileup_kurtosis")) | (cells.column("pileup_noise") > 0)
 
 
 def q2_reach(cells: Cells) -> np.ndarray:
     """Return a Q² that pile-up alone does not reach, and 0 in cells without pile-up."""
-    measured, usual = carried(cells, "pileup_reach"), USUAL_REACH * has_pileup(cells)
+    measured, usual = cells.column("pileup_reach"), USUAL_REACH * has_pileup(cells)
     return np.where(np.isnan(measured), usual, measured)
 
 
@@ -56,17 +48,17 @@ def mean_pileup(cells: Cells) -> np.ndarray | None:
     applies = has_pileup(cells)
     if not applies.any():
         return None
-    mean = carried(cells, "mean_record", cells.shape.shape[1]) - cells.pedestal[:, None]
+    mean = cells.column("mean_record", cells.shape.shape[1]) - cells.pedestal[:, None]
     return np.where(applies[:, None], np.nan_to_num(mean), 0)
 
 
 def check_conditions(cells: Cells) -> str | None:
     """Return why no shape can be learned under the pile-up that these conditions state, if so."""
-    stated = carried(cells, "pileup_noise") > 0
+    stated = cells.column("pileup_noise") > 0
     if not has_pileup(cells).any():
         return None
     size = cells.shape.shape[1]
-    unknown = np.isnan(carried(cells, "mean_record", size)).any(axis=1)
+    unknown = np.isnan(cells.column("mean_record", size)).any(axis=1)
     if (unknown & stated).any():
         return (
             "The conditions were made with --pileup-noise, which gives the covariance of the "

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..cells import Cells
 from ..template.templates import Templates
-from .learning import carried
 
 #: A record whose first sample is above this share of the peak is taken to begin after the rise.
 RISEN = 0.2
@@ -48,7 +47,7 @@ class Pulses:
     def times(self) -> np.ndarray:
         """(n, N): those of the samples."""
         size = self.cells.shape.shape[1]
-        stated = carried(self.cells, "sample_times", size)
+        stated = self.cells.column("sample_times", size)
         return np.where(np.isnan(stated), self.period * np.arange(size), stated)
 
     @cached_property
@@ -63,7 +62,7 @@ class Pulses:
 
     @cached_property
     def _edges(self) -> np.ndarray:
-        return carried(self.cells, "record_edges", self.cells.shape.shape[1] + 1)
+        return self.cells.column("record_edges", self.cells.shape.shape[1] + 1)
 
     @cached_property
     def _areas(self) -> np.ndarray:

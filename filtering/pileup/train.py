@@ -15,7 +15,6 @@ import numpy as np
 from ..cells import Cells
 from ..ofc import optimal_filter
 from .design import Columns
-from .learning import carried
 from .stepwise import PULSE
 
 #: The longest tail that is followed beyond the record, in samples.
@@ -75,7 +74,7 @@ def _whole_pulse(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     n, size = shape.shape
     pulse, known = np.zeros((n, 3 * size)), np.zeros(n, bool)
     pulse[:, size : 2 * size], pulse[:, 2 * size :] = shape, _extrapolated_tail(shape)
-    sampled = carried(cells, "sample_times", size)
+    sampled = cells.column("sample_times", size)
     times, heights = (cells.carried.get(name) for name in ("pulse_times", "pulse_values"))
     if times is not None and heights is not None:
         period = sampled[:, 1] - sampled[:, 0]
@@ -129,9 +128,9 @@ class Train:
         ``--pileup-noise`` they have that variance, and a mean as uncertain as it is large.
         """
         n, size = cells.shape.shape
-        electronic = carried(cells, "electronic_covariance", size, size)
-        stated = (carried(cells, "pileup_noise") > 0) & np.isfinite(electronic[:, 0, 0])
-        variance = np.where(stated, carried(cells, "pileup_noise") ** 2, 0)
+        electronic = cells.column("electronic_covariance", size, size)
+        stated = (cells.column("pileup_noise") > 0) & np.isfinite(electronic[:, 0, 0])
+        variance = np.where(stated, cells.column("pileup_noise") ** 2, 0)
         filters = optimal_filter(cells.shape, cells.covariance)
         amplitude = np.sqrt(variance / (USUAL_OCCUPANCY * (2 - USUAL_OCCUPANCY)))
         quiet = (USUAL_OCCUPANCY * amplitude)[:, None] * crossings.far_sum
@@ -144,10 +143,10 @@ class Train:
             np.full(n, USUAL_GROWTH),
         )
         measured = cls(
-            carried(cells, "pileup_occupancy", size).clip(0, 0.99),
-            carried(cells, "pileup_amplitude"),
-            sign * (carried(cells, "quiet_record", size) - cells.pedestal[:, None]),
-            carried(cells, "quiet_covariance", size, size),
+            cells.column("pileup_occupancy", size).clip(0, 0.99),
+            cells.column("pileup_amplitude"),
+            sign * (cells.column("quiet_record", size) - cells.pedestal[:, None]),
+            cells.column("quiet_covariance", size, size),
             np.zeros(n),
         )
         rows = np.flatnonzero(measured.known)

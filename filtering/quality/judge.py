@@ -34,7 +34,7 @@ def verdict_steps(
     excess
         What the error of the constants adds to the mean of Q²/Ã², if other events taught them.
     """
-    limit = np.fmax(chdtri(ndf, 1e-3), noise_run.carried(cells, "pileup_reach"))
+    limit = np.fmax(chdtri(ndf, 1e-3), cells.column("pileup_reach"))
     widening = np.broadcast_to(np.nan_to_num(excess) * EXCESS_MARGIN, len(cells))
     limits = np.column_stack([selecting.amplitude_noise, np.sqrt(limit), np.sqrt(widening)])
     return (CountBands(limits),), (SumTrend(),)

@@ -18,21 +18,15 @@ from .verdicts import FALSE_ALARM
 PATTERN_CHI2, PATTERN_CHI2_PER_SAMPLE = 0.08, 0.005
 
 
-def carried(cells: Cells, name: str) -> np.ndarray:
-    """Return a number (n,) that the conditions carry; NaN where they have none."""
-    values = cells.carried.get(name)
-    return np.full(len(cells), np.nan) if values is None or values.ndim != 1 else values
-
-
 def noise_records(cells: Cells) -> np.ndarray:
     """Return how many records the noise was measured from; infinity where that is not stated."""
-    records = carried(cells, "noise_records")
+    records = cells.column("noise_records")
     return np.where(records > 0, records, np.inf)
 
 
 def pileup_kurtosis(cells: Cells) -> np.ndarray:
     """Return the variance of the random triggers' Q² over a χ²'s; NaN without pile-up."""
-    return carried(cells, "pileup_kurtosis")
+    return cells.column("pileup_kurtosis")
 
 
 @np.errstate(all="ignore")

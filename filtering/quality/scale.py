@@ -38,11 +38,12 @@ class FirstPrediction:
     def of(cls, cells: Cells, otherwise: Filter) -> FirstPrediction:
         """Read it from the conditions. What they do not carry is that of the filter `otherwise`."""
         shape, weights = otherwise.columns[:, 0], otherwise.weights
-        inherited = np.isfinite((_carried(cells, "first_ofc_a") + cells.shape).sum(axis=1))
+        size = cells.shape.shape[1]  # OFCs for other samples are NaN, and the chain begins afresh.
+        inherited = np.isfinite((cells.column("first_ofc_a", size) + cells.shape).sum(axis=1))
         if inherited.any():
 
             def choose(name: str, own: np.ndarray) -> np.ndarray:
-                stored = _carried(cells, name)
+                stored = cells.column(name, size)
                 return np.where((inherited & np.isfinite(stored).all(axis=1))[:, None], stored, own)
 
             shape = choose("first_shape", shape)
@@ -57,14 +58,6 @@ def _names(cells: Cells) -> list[str]:
     return [f"first_ofc_{row}" for row in "a" + "b" * cells.fit.time + "c" * cells.fit.pedestal]
 
 
-def _carried(cells: Cells, name: str) -> np.ndarray:
-    """One of another length belongs to other samples, and the chain begins afresh."""
-    values = cells.carried.get(name)
-    if values is None or values.shape != cells.shape.shape:
-        return np.broadcast_to(np.nan, cells.shape.shape)
-    return values
-
-
 @np.errstate(all="ignore")
 def lambda_factor(cells: Cells, first: FirstPrediction, settings: Settings) -> np.ndarray:
     """Return the factor (n,) that takes the input's scale to 1 + λ times the first prediction's.
@@ -74,15 +67,6 @@ def lambda_factor(cells: Cells, first: FirstPrediction, settings: Settings) -> n
     if not settings.lam or settings.flat:
         return np.full(len(cells), 1 + settings.lam)
     return (1 + settings.lam) / np.where(first.inherited, first.amplitude(cells.shape), 1)
-
-
-@np.errstate(all="ignore")
-def scale_factor(
-    cells: Cells, first: FirstPrediction, shape: np.ndarray, settings: Settings
-) -> np.ndarray:
-    """Return the factor (n,) that puts a shape of any scale on the chain's, λ included."""
-    wanted = first.amplitude(cells.shape) * lambda_factor(cells, first, settings)
-    return wanted / first.amplitude(shape)
 
 
 @np.errstate(all="ignore")

@@ -15,12 +15,18 @@ Result = TypeVar("Result")
 BLOCK_VALUES, MOST_THREADS = 400_000, 4
 
 
+def usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def in_blocks(work: Callable[[slice], Result], cells: int, values_each: int) -> list[Result]:
     """Call `work` on slices that cover the cells, at least once, and from several threads."""
     step = max(1, BLOCK_VALUES // max(values_each, 1))
     parts = [slice(start, start + step) for start in range(0, max(cells, 1), step)]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if (threads := min(cores or 1, MOST_THREADS, len(parts))) == 1:
+    if (threads := min(usable_cores(), MOST_THREADS, len(parts))) == 1:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, parts))

@@ -1,27 +1,9 @@
-"""The columns of conditions and constants that belong to the pulse model. See docs/model.md."""
+"""The columns that keep a finely sampled pulse, from which a template starts. See docs/model.md."""
 
 from __future__ import annotations
 
 import numpy as np
 
-#: Conditions that stay true whatever is learned: the samples' times and the finely sampled pulse.
-PULSE_COLUMNS = ("sample_times", "pulse_times", "pulse_values")
-#: The learned model. It describes the `shape` of its row, and each calibration writes its own.
-MODEL_COLUMNS = (
-    "template_terms",
-    "template_knots",
-    "template",
-    "template_nonlinear",
-    "template_modes",
-    "template_slope",
-    "template_excess",
-    "template_amplitudes",
-    "template_arrivals",
-    "template_typical",
-    "template_events",
-    "template_pulses",
-    "template_q2",
-)
 MOST_PULSE_POINTS = 512
 
 

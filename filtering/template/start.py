@@ -37,18 +37,6 @@ def sample_times(cells: Cells, period: float, is_stated: bool = False) -> np.nda
     return np.where(np.isnan(stated), times, stated)
 
 
-def starting_templates(cells: Cells, period: float = 25.0, is_stated: bool = False) -> Templates:
-    """Return each cell's learned model, or else `through_samples`."""
-    plain, learned = (
-        through_samples(cells, sample_times(cells, period, is_stated)),
-        Templates.of(cells),
-    )
-    if learned is None:
-        return plain
-    rows = np.flatnonzero(learned.present)
-    return plain.with_rows(rows, learned[rows])
-
-
 @np.errstate(all="ignore")
 def through_samples(cells: Cells, times: np.ndarray) -> Templates:
     """Return templates with `arrival` alone that pass through each cell's shape.

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from apache_beam.options.pipeline_options import FlinkRunnerOptions
 
+from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError, OfcalError
-from ..running.runner import usable_cores
 from .downloads import FLINK_VERSION
 from .flink_rest import INTERVAL, SUBMITTER, TIMEOUT, own_jobs, rest
 from .jars import find_jars

@@ -19,9 +19,10 @@ import grpc
 from apache_beam.runners.portability.portable_runner import JobServiceHandle, PortableRunner
 from apache_beam.runners.runner import PipelineResult
 
+from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError, OfcalError
 from ..running import beam_options, failures
-from ..running.runner import Build, Runner, usable_cores
+from ..running.runner import Build, Runner
 from . import flink, spark, worker
 from .job_service import JobService, start_job_server
 from .processes import Server, find_java

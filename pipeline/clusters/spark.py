@@ -6,8 +6,8 @@ import socket
 from argparse import Namespace
 from pathlib import Path
 
+from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError, OfcalError
-from ..running.runner import usable_cores
 from . import downloads
 from .jars import find_jars
 from .job_service import Launch, host_and_port

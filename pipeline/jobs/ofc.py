@@ -18,7 +18,7 @@ from ...schemas.own_columns import Life, names_of
 from ...schemas.results.files import list_column, number_column
 from ...schemas.storage.urls import redact
 from ...transforms.procedures import tables
-from ...transforms.procedures.prepare import cells_of, found_bad, resolve_fit
+from ...transforms.procedures.prepare import cells_of, resolve_fit, with_found_bad
 from ..inputs import Inputs
 from ..manifest import cells_by_status
 from ..results import check_conditions_destination, publish_conditions, with_options
@@ -47,7 +47,7 @@ def compute_ofcs(
     cells = cells_of(conditions, fit, rows)
     filters = cells.filter()
     outcome = with_filter_problems(cells.outcome, filters.problem)
-    outcome[found_bad(conditions)[rows] & (outcome == Outcome.OK)] = Outcome.MASKED
+    outcome = with_found_bad(outcome, conditions, rows)
     cut = np.where(
         outcome < Outcome.NO_CONDITIONS, chdtri(filters.ndf, 1 - settings.efficiency), np.nan
     )

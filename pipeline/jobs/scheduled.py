@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...filtering.settings import Settings
+from ...filtering.sums.blocks import usable_cores
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import BadFileError, InputError, OfcalError
 from ...schemas.events.plan import Plan
@@ -32,7 +33,6 @@ from ..recorded.look import Overrides
 from ..recorded.start import SetUp, refuse_with_conditions, set_up
 from ..results import summarise, write_calibration
 from ..running.passes import Execution
-from ..running.runner import usable_cores
 from ..state.counted_files import CHANGED, CountedFiles, digest_of, was_rewritten, without
 from ..state.fixed_setup import FixedSetup
 from ..state.folder import RECORD, State, is_within, open_state, reading

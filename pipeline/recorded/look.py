@@ -19,13 +19,13 @@ from ...filtering.records.cell import (
     set_up_cell,
 )
 from ...filtering.settings import Settings
+from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError
 from ...schemas.events.plan import Plan
 from ...schemas.limits import MAX_SAMPLES
 from ...schemas.storage.listing import EventFile
 from ...schemas.storage.urls import redact
 from ..inputs import Inputs, reading_warnings, require_events, without_damaged_files
-from ..running.runner import usable_cores
 from .draw import Drawn, draw
 
 #: The records get more bins if that lowers the noise of some cell's amplitude by this factor.

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from apache_beam.runners.portability.fn_api_runner.fn_runner import FnApiRunner
 from apache_beam.runners.runner import create_runner
 
+from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError
 from . import beam_options
-from .runner import Runner, usable_cores
+from .runner import Runner
 
 log = logging.getLogger(__name__)
 

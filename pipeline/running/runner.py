@@ -1,7 +1,6 @@
 """Running one Beam pipeline after another in the same place."""
 
 import logging
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -84,13 +83,6 @@ class Runner:
         if state in (PipelineState.FAILED, PipelineState.CANCELLED):
             raise OfcalError(f"the job ended as {state}; the log of the {self.name} says why")
         return result
-
-
-def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @contextmanager

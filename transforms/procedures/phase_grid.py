@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...filtering.cells import Cells
 from ...filtering.settings import Settings
-from ...filtering.status import Outcome, with_filter_problems
+from ...filtering.status import with_filter_problems
 from ...filtering.template import start
 from ...filtering.template.templates import Templates
 from ...schemas.conditions.table import Conditions
@@ -20,7 +20,7 @@ from ...schemas.limits import MAX_CELLS
 from ...schemas.own_columns import Life, names_of
 from ...schemas.results.files import list_column
 from . import tables
-from .prepare import cells_of, found_bad, prepare
+from .prepare import cells_of, prepare, with_found_bad
 
 #: These describe the pulse at one phase, so the rows of other phases must not have them.
 _OF_ONE_PHASE = {*names_of(Life.PREDICTION), "made_with_model", "phase"} - {"threshold_unit"}
@@ -53,7 +53,7 @@ def phase_grid(conditions: Conditions, phases: Sequence[float]) -> tuple[pa.Tabl
         raise InputError(f"{conditions.name}: {error}.") from None
     stale = [name for name in conditions.extra.column_names if name in _OF_ONE_PHASE]
     conditions = replace(conditions, extra=conditions.extra.drop_columns(stale))
-    every, keys, bad = np.arange(len(cells)), keys[rows], found_bad(conditions)[rows]
+    every, keys = np.arange(len(cells)), keys[rows]
     blank = np.where(templates.present, 0.0, np.nan)[:, None]
     parts = []
     for phase in phases:
@@ -62,7 +62,7 @@ def phase_grid(conditions: Conditions, phases: Sequence[float]) -> tuple[pa.Tabl
         moved = replace(cells, shape=shape, derivative=slope)
         filters = moved.filter()
         outcome = with_filter_problems(cells.outcome, filters.problem)
-        outcome[bad & (outcome == Outcome.OK)] = Outcome.MASKED
+        outcome = with_found_bad(outcome, conditions, rows)
         own = Keys(keys.cell, keys.gain_phase | pack_phase(np.array([phase])))
         columns = tables.condition_columns(conditions, own, rows, moved)
         columns |= tables.status_columns(outcome, tables.problems(conditions, rows, outcome))

@@ -71,16 +71,19 @@ def adopt_context(conditions: Conditions, settings: Settings) -> tuple[Condition
     return conditions, replace(settings, **adopted)
 
 
-def found_bad(conditions: Conditions) -> np.ndarray:
-    """Return which rows of some constants are of cells that the calibration found to be bad.
+def with_found_bad(
+    outcome: np.ndarray, conditions: Conditions, rows: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Return the outcomes of these rows of some constants, masked where they say ``bad_channel``.
 
-    Whoever applies the constants must leave those out. A new calibration looks at them afresh, so
-    that a repaired channel comes back.
+    Whoever applies the constants must leave those cells out. A new calibration looks at them
+    afresh, so that a repaired channel comes back.
     """
     status = conditions.column("status")
     if status is None or not pa.types.is_string(status.type):
-        return np.zeros(len(conditions), bool)
-    return status.to_numpy() == "bad_channel"
+        return outcome
+    bad = (status.to_numpy()[rows] == "bad_channel") & (outcome == Outcome.OK)
+    return np.where(bad, Outcome.MASKED, outcome).astype(outcome.dtype)
 
 
 def resolve_fit(conditions: Conditions, settings: Settings) -> Settings:

@@ -13,20 +13,20 @@ from scipy.special import chdtri
 
 from ...filtering.compiled import kernels
 from ...filtering.pileup.event_fit import EventFit, Measured
-from ...filtering.pileup.learning import carried, has_pileup, mean_pileup
+from ...filtering.pileup.learning import has_pileup, mean_pileup
 from ...filtering.pileup.multi_pulse import MultiPulse, parts_of
 from ...filtering.pileup.pulses import Pulses
 from ...filtering.pileup.row_finder import RowFinder
 from ...filtering.pileup.single_pulse import SinglePulse, p_values
 from ...filtering.settings import Settings
-from ...filtering.status import STATUS_OF, Outcome, is_excluded, with_filter_problems
+from ...filtering.status import STATUS_OF, is_excluded, with_filter_problems
 from ...filtering.sums.request import selection_table
 from ...filtering.template.templates import Templates
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.events.batch import FAULTS, EventBatch
 from ...schemas.keys import Keys
-from .prepare import cells_of, found_bad
+from .prepare import cells_of, with_found_bad
 
 #: What can become of a row that has a key. Only the first two have values.
 FATES = ("ok", "saturated", "no_conditions", "bad_conditions", "bad_channel", *FAULTS)
@@ -63,7 +63,7 @@ class Reconstructor:
         self._cells = cells = cells_of(conditions, settings.fitted)
         self._filters = filters = cells.filter()
         outcome = with_filter_problems(cells.outcome, filters.problem)
-        outcome[found_bad(conditions) & (outcome == Outcome.OK)] = Outcome.MASKED
+        outcome = with_found_bad(outcome, conditions)
         fate_of = np.array([FATES.index(s) if s in FATES else OK for s in STATUS_OF], np.int8)
         # Row −1, of events that match no conditions, is the last.
         self._fates = np.append(fate_of[outcome] * is_excluded(outcome), np.int8(NO_CONDITIONS))
@@ -83,7 +83,7 @@ class Reconstructor:
         )
         self._event_fit = EventFit(pulses, cells.covariance)
         self.multi = MultiPulse.of(pulses, settings.sign) if choices.multi_pulse else None
-        self._mirror = carried(cells, "record_mirror")
+        self._mirror = cells.column("record_mirror")
 
         self._ndf = np.full(len(cells), float(filters.ndf))
         if pulses.templates is not None:

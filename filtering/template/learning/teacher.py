@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from ...quality.judge import MANY_OUTLIERS
 from ...settings import Settings
 from ...shape import flat_start
 from ...shape.start import Start
+from ...sums.blocks import usable_cores
 from ...sums.cell_sums import Arrays
 from ...sums.drawn import drawn_pulses
 from ...sums.request import SumRequest, selection_table
@@ -50,8 +50,7 @@ def places_for(cells: int, n_samples: int) -> int:
 def in_threads(work: Callable[[np.ndarray], Result], cells: int, size: int) -> list[Result]:
     """Work on blocks of row numbers, each of `size` values a cell. The kernels release the GIL."""
     parts = np.array_split(np.arange(cells), min(cells * size // 400_000 + 1, max(cells, 1)))
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(usable or 1, 8, len(parts))) as pool:
+    with ThreadPoolExecutor(min(usable_cores(), 8, len(parts))) as pool:
         return list(pool.map(work, parts))
 
 

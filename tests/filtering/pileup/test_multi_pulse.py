@@ -12,7 +12,7 @@ from support.trains import BIPOLAR, PEDESTAL, UNIPOLAR, measured, records_of, sh
 
 from ofcal.filtering import Settings
 from ofcal.filtering.pileup.single_pulse import p_values
-from ofcal.filtering.template.start import starting_templates
+from ofcal.filtering.template.start import sample_times, through_samples
 from ofcal.schemas import conditions_from_table
 from ofcal.schemas.events.batch import EventBatch
 from ofcal.transforms.procedures.prepare import cells_of, prepare
@@ -37,7 +37,8 @@ def with_columns(table, **columns):
 def model_of(pulse):
     """The true pulse as a model with `arrival`, free to come 20 ns early or late."""
     cells = cells_of(conditions_from_table(shapes_of(pulse)), Settings(fit="time").fitted)
-    return replace(starting_templates(cells), arrivals=np.array([[-30.0, -20, 20, 30]]))
+    model = through_samples(cells, sample_times(cells, 25.0))
+    return replace(model, arrivals=np.array([[-30.0, -20, 20, 30]]))
 
 
 def test_p_values_are_those_of_a_chi2():

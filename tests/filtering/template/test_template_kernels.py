@@ -12,12 +12,13 @@ from ofcal.filtering.cells import Carried, Cells
 from ofcal.filtering.fit import Fit
 from ofcal.filtering.template import event_kernel as kernel
 from ofcal.filtering.template import spline
-from ofcal.filtering.template.columns import MODEL_COLUMNS, MOST_PULSE_POINTS, pulse_columns
+from ofcal.filtering.template.columns import MOST_PULSE_POINTS, pulse_columns
 from ofcal.filtering.template.learning.sums import fit_drawn
 from ofcal.filtering.template.learning.update import symmetric
-from ofcal.filtering.template.start import sample_times, starting_templates
+from ofcal.filtering.template.start import sample_times, through_samples
 from ofcal.filtering.template.templates import Templates
 from ofcal.filtering.template.weights import TAILS, boost, outlier_cut
+from ofcal.schemas.own_columns import Life, names_of
 
 
 def bell(t):
@@ -140,7 +141,7 @@ def test_the_sums_are_those_of_the_weighted_likelihood():
 def test_a_model_survives_its_columns_and_damage_is_refused():
     model = full_model(7, "time")
     columns, pulses, rows = model.columns(), pulses_of(model, 5), np.zeros(5, int)
-    assert set(columns) <= set(MODEL_COLUMNS)
+    assert set(columns) <= set(names_of(Life.LEARNED)) - {"terms"}
     again = Templates.of(cells_with(7, **columns))
     np.testing.assert_array_equal(again.fit(rows, pulses), model.fit(rows, pulses))
     assert Templates.of(cells_with(7)) is None
@@ -155,7 +156,8 @@ def test_the_starting_template_follows_the_fine_pulse_or_else_the_derivative():
     columns = pulse_columns(fine, 3 * bell(fine), cells_with(7).carried.get("sample_times"))
     assert columns["pulse_times"].shape[1] <= MOST_PULSE_POINTS
     for cells, error in (cells_with(7, **columns), 1e-4), (cells_with(7), 5e-3):
-        np.testing.assert_allclose(starting_templates(cells).shape([0], x), bell(x), atol=error)
+        model = through_samples(cells, sample_times(cells, 25.0))
+        np.testing.assert_allclose(model.shape([0], x), bell(x), atol=error)
 
 
 def test_the_period_is_taken_from_a_derivative_that_is_in_another_unit():

@@ -17,11 +17,11 @@ import grpc
 import psutil
 import pytest
 
+from ofcal.filtering.sums.blocks import usable_cores
 from ofcal.pipeline.clusters import flink_rest, worker
 from ofcal.pipeline.clusters import runner as cluster_runner
 from ofcal.pipeline.clusters.processes import Server
 from ofcal.pipeline.running.choose import open_runner
-from ofcal.pipeline.running.runner import usable_cores
 from ofcal.schemas.errors import BadFileError, InputError, OfcalError
 
 
