@@ -22,7 +22,7 @@ from ofcal.filtering.fit import Fit
 from ofcal.filtering.simulated_pulse import Pulse
 from ofcal.filtering.simulation import Detector, Scenario
 from ofcal.filtering.template.columns import pulse_columns
-from ofcal.filtering.template.templates import Templates
+from ofcal.filtering.template.stored import templates_of
 from ofcal.schemas import conditions_from_table
 from ofcal.schemas.events.batch import ReadOptions
 from ofcal.schemas.results.files import list_column, matrix
@@ -61,7 +61,7 @@ class Constants:
     def __call__(self, cell: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the amplitudes, the times and Q²."""
         cells = cells_of(conditions_from_table(self.table), self.fit)
-        pulses, models = samples - cells.pedestal[cell, None], Templates.of(cells)
+        pulses, models = samples - cells.pedestal[cell, None], templates_of(cells)
         if models is None:
             fixed = cells.filter()[cell]
             return fixed.amplitude(pulses), fixed.time(pulses), fixed.quality_factor(pulses)

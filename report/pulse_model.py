@@ -92,7 +92,7 @@ def pulse_models(constants: pa.Table, rows: np.ndarray) -> dict[int, PulseModel]
     from ..filtering.cells import Carried, Cells
     from ..filtering.ofc import noise_covariance
     from ..filtering.settings import Settings
-    from ..filtering.template.templates import Templates
+    from ..filtering.template.stored import templates_of
 
     conditions = conditions_from_table(constants.take(rows))
     assert conditions.shape is not None
@@ -106,7 +106,7 @@ def pulse_models(constants: pa.Table, rows: np.ndarray) -> dict[int, PulseModel]
     known = (conditions.shape, slope, covariance, conditions.pedestal)
     cells = Cells(*known, np.zeros(n, int), np.full(n, -1), fit, Carried(conditions.numbers))
     try:
-        templates = Templates.of(cells)
+        templates = templates_of(cells)
     except ValueError as error:
         raise InputError(f"This result cannot be shown: {error}.") from None
     if templates is None:

@@ -12,6 +12,7 @@ from scipy.special import chdtri
 from ..cells import Carried, Cells
 from ..quality.verdicts import FALSE_ALARM
 from .start import at_samples, sample_times
+from .stored import from_columns
 from .templates import Templates
 
 #: A change that adds less than this to the mean Q² is not reported.
@@ -41,7 +42,7 @@ class ModelDrift(NamedTuple):
 
 def models_of(cells: Cells, column: Callable[[str], np.ndarray | None]) -> Templates:
     """Return what the constants say of each cell: its model, or its fixed shape as one."""
-    learned, times = Templates.from_columns(cells, column), column("sample_times")
+    learned, times = from_columns(cells, column), column("sample_times")
     even = sample_times(replace(cells, carried=Carried()), 25.0)
     times = even if times is None else np.where(np.isnan(times), even, times)
     used = column("n_used")

@@ -23,6 +23,7 @@ from .learning.sums import ModelSums, SumVerdicts, fit_drawn
 from .learning.teacher import Teacher, in_threads
 from .learning.train import amplitude_bands, band_medians
 from .learning.update import symmetric
+from .stored import as_columns
 from .templates import MEANS, Templates
 from .weights import chi2_median, outlier_cut
 
@@ -149,7 +150,7 @@ class Published:
         columns["sample_times"] = (
             np.full(cells.shape.shape, np.nan) if stated is None else stated.copy()
         )
-        for name, values in (model.columns() | {"template_q2": q2}).items():
+        for name, values in (as_columns(model) | {"template_q2": q2}).items():
             columns[name] = np.full((len(cells), *values.shape[1:]), np.nan)
             columns[name][rows] = values
         columns["sample_times"][rows], columns["terms"][rows], ndf[rows] = (

@@ -12,6 +12,7 @@ from ...filtering.cells import Cells
 from ...filtering.settings import Settings
 from ...filtering.status import with_filter_problems
 from ...filtering.template import start
+from ...filtering.template.stored import templates_of
 from ...filtering.template.templates import Templates
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
@@ -77,7 +78,7 @@ def _templates(
 ) -> tuple[Templates, list[str]]:
     """Return the best that is known of each pulse between its samples, and where that is little."""
     times = start.sample_times(cells, settings.period, settings.has_chosen("period"))
-    templates, learned = start.through_samples(cells, times), Templates.of(cells)
+    templates, learned = start.through_samples(cells, times), templates_of(cells)
     guessed, warnings = templates.present, []
     if (fine := start.fine_pulse(cells)) is not None:
         guessed = guessed & ~fine[0]

@@ -21,7 +21,7 @@ from ...filtering.pileup.single_pulse import SinglePulse, p_values
 from ...filtering.settings import Settings
 from ...filtering.status import STATUS_OF, is_excluded, with_filter_problems
 from ...filtering.sums.request import selection_table
-from ...filtering.template.templates import Templates
+from ...filtering.template.stored import templates_of
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.events.batch import FAULTS, EventBatch
@@ -69,7 +69,7 @@ class Reconstructor:
         self._fates = np.append(fate_of[outcome] * is_excluded(outcome), np.int8(NO_CONDITIONS))
 
         try:
-            self._pulses = pulses = Pulses(cells, Templates.of(cells), settings.period)
+            self._pulses = pulses = Pulses(cells, templates_of(cells), settings.period)
         except ValueError as error:
             raise InputError(f"{conditions.name}: {error}.") from None
         self._mean = mean_pileup(cells)

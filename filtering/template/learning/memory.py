@@ -11,7 +11,8 @@ from ...sums.columns import Counts, Moments
 from ...sums.drawn import drawn_pulses
 from .. import event_kernel as kernel
 from ..spline import widened
-from ..templates import MEANS, PLAIN_COLUMNS, Templates
+from ..stored import PLAIN_COLUMNS, from_columns
+from ..templates import MEANS, Templates
 from .knots import most_knots
 from .sums import NAMES, ModelSums, fit_drawn
 from .teacher import Teacher, in_threads
@@ -38,7 +39,7 @@ def as_arrays(model: Templates) -> Arrays:
 
 
 def from_arrays(teacher: Teacher, arrays: Arrays) -> Templates:
-    found = Templates.from_columns(teacher.cells, lambda name: arrays.get(f"model_{name}"))
+    found = from_columns(teacher.cells, lambda name: arrays.get(f"model_{name}"))
     return Templates.blank(teacher.cells, teacher.times) if found is None else found.trimmed()
 
 

@@ -25,6 +25,7 @@ from ...sums.steps import Step
 from .. import event_kernel as kernel
 from .. import spline
 from ..start import at_samples, fine_pulse, sample_times, through_samples
+from ..stored import templates_of
 from ..templates import MEANS, Templates
 from .choose import choose_terms
 from .knots import guide_on_knots
@@ -125,7 +126,7 @@ class Teacher:
     @cached_property
     def given(self) -> Templates:
         """The models that the conditions carry."""
-        found = None if self.settings.flat else Templates.of(self.cells)
+        found = None if self.settings.flat else templates_of(self.cells)
         return Templates.blank(self.cells, self.times) if found is None else found
 
     @cached_property

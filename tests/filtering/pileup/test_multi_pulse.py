@@ -13,6 +13,7 @@ from support.trains import BIPOLAR, PEDESTAL, UNIPOLAR, measured, records_of, sh
 from ofcal.filtering import Settings
 from ofcal.filtering.pileup.single_pulse import p_values
 from ofcal.filtering.template.start import sample_times, through_samples
+from ofcal.filtering.template.stored import as_columns
 from ofcal.schemas import conditions_from_table
 from ofcal.schemas.events.batch import EventBatch
 from ofcal.transforms.procedures.prepare import cells_of, prepare
@@ -162,7 +163,7 @@ def test_saturation_and_pileup_together():
 
 
 def test_an_arrival_model_is_applied_and_finds_second_pulses_at_any_time():
-    table = with_columns(shapes_of(UNIPOLAR), **model_of(UNIPOLAR).columns())
+    table = with_columns(shapes_of(UNIPOLAR), **as_columns(model_of(UNIPOLAR)))
     rng = np.random.default_rng(0)
     time, delay = rng.uniform(-15, 15, 200), rng.uniform(30, 60, 200) * rng.choice([-1, 1], 200)
     alone = PEDESTAL + 1000 * UNIPOLAR.at(time) + rng.normal(size=(200, 7))
@@ -189,7 +190,7 @@ def test_variation_is_not_taken_for_other_pulses():
     mode = 0.02 * np.pad(UNIPOLAR(model.knots - late), ((0, 0), (1, 1)))
     curves = np.concatenate([model.curves[:, :3], mode[None]], axis=1)
     model = replace(model, curves=curves, terms=np.array([[False, False, True]]))
-    rng, table = np.random.default_rng(0), with_columns(shapes_of(UNIPOLAR), **model.columns())
+    rng, table = np.random.default_rng(0), with_columns(shapes_of(UNIPOLAR), **as_columns(model))
     varied = (
         UNIPOLAR(UNIPOLAR.sampled)
         + rng.normal(size=(300, 1)) * model.modes(np.zeros(1, int), model.times)[0]
@@ -213,7 +214,7 @@ def test_rows_that_pass_only_by_a_loosened_cut_are_counted():
 
 def test_among_crossings_the_arrival_time_is_held_to_those_seen():
     model = replace(model_of(UNIPOLAR), typical=np.array([[-6.4, 0, 6.4]]))
-    table = with_columns(measured(UNIPOLAR, 0.3), **model.columns())
+    table = with_columns(measured(UNIPOLAR, 0.3), **as_columns(model))
     rng, pileup = np.random.default_rng(0), records_of(UNIPOLAR, 0.3, 1000, (0, 1e-9))[0]
     true, time = rng.uniform(10, 400, 1000), rng.uniform(-8, 8, 1000)
     records = pileup + true[:, None] * UNIPOLAR.at(time)

@@ -16,6 +16,7 @@ from ofcal.filtering.template.columns import MOST_PULSE_POINTS, pulse_columns
 from ofcal.filtering.template.learning.sums import fit_drawn
 from ofcal.filtering.template.learning.update import symmetric
 from ofcal.filtering.template.start import sample_times, through_samples
+from ofcal.filtering.template.stored import as_columns, templates_of
 from ofcal.filtering.template.templates import Templates
 from ofcal.filtering.template.weights import TAILS, boost, outlier_cut
 from ofcal.schemas.own_columns import Life, names_of
@@ -140,15 +141,15 @@ def test_the_sums_are_those_of_the_weighted_likelihood():
 
 def test_a_model_survives_its_columns_and_damage_is_refused():
     model = full_model(7, "time")
-    columns, pulses, rows = model.columns(), pulses_of(model, 5), np.zeros(5, int)
+    columns, pulses, rows = as_columns(model), pulses_of(model, 5), np.zeros(5, int)
     assert set(columns) <= set(names_of(Life.LEARNED)) - {"terms"}
-    again = Templates.of(cells_with(7, **columns))
+    again = templates_of(cells_with(7, **columns))
     np.testing.assert_array_equal(again.fit(rows, pulses), model.fit(rows, pulses))
-    assert Templates.of(cells_with(7)) is None
+    assert templates_of(cells_with(7)) is None
     with pytest.raises(ValueError, match="without its template_knots"):
-        Templates.of(cells_with(7, **columns | {"template_knots": None}))
+        templates_of(cells_with(7, **columns | {"template_knots": None}))
     with pytest.raises(ValueError, match="differ in their knots"):
-        Templates.of(cells_with(7, **columns | {"template": columns["template"][:, 1:]}))
+        templates_of(cells_with(7, **columns | {"template": columns["template"][:, 1:]}))
 
 
 def test_the_starting_template_follows_the_fine_pulse_or_else_the_derivative():
