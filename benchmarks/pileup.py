@@ -250,15 +250,14 @@ def recorded() -> None:
     noise = pq.read_table("noise.parquet", columns=["cell_id", "pedestal", "covariance"])
     pq.write_table(noise, "noise.parquet")
     window = "--conditions noise.parquet --samples 112:224:4 --flat --fit time,pedestal"
-    for name, options, latest in (
-        ("112:224:4", f"{window} --model auto", 90),
-        ("Set up by itself", "", 360),
-    ):
+    onset = 134  # A sample early on the rise, which a delay must leave within the window.
+    for name, options in (("112:224:4", f"{window} --model auto"), ("Set up by itself", "")):
         ofcal(f"calibrate learn.parquet {options} -o result")
+        stop = 224 if options else int(read("result/constants.parquet", "record_edges")[0, -1])
         held, found = records[1::2], {}
         spoilt = held.copy()
         for record, second in zip(spoilt, pulses[1::2], strict=True):
-            delay = rng.integers(1, latest)
+            delay = rng.integers(1, stop - onset)
             record[delay:] += 0.2 * second[:-delay]
         for label, samples in (("clean", held), ("spoilt", spoilt)):
             write("events.parquet", samples)
