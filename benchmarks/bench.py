@@ -2,7 +2,7 @@
 
     ./run_local.sh bench [PART...] [--rows N] [--repeat N] [--data DIR]
 
-Prints the tables of docs/performance.md. The input files are kept for the next run; all parts
+Prints the tables of docs/validation.md. The input files are kept for the next run; all parts
 at full size need 8 GB. Times are the best of the repeats, with the files in the page cache.
 """
 

@@ -3,7 +3,7 @@
     python benchmarks/false_alarms.py
 
 Each cell gets a noise run of its own, a calibration from the prediction, a second one from the
-first on other events, and a comparison of the two. docs/verdicts.md gives the figures.
+first on other events, and a comparison of the two. docs/explain/verdicts.md gives the figures.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The accuracy figures of docs/model.md: ``python benchmarks/model_accuracy.py [PARTS...]``.
+"""The accuracy figures of the pulse model: ``python benchmarks/model_accuracy.py [PARTS...]``.
 
 The parts are arrival, chi2, auto and recorded. The first and the last need the public data in
 ``../shared/data``.

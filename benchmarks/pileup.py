@@ -1,4 +1,4 @@
-"""The figures of docs/pileup.md, from the commands as a user runs them.
+"""The figures of docs/explain/pileup.md, from the commands as a user runs them.
 
     python benchmarks/pileup.py [shapes] [amplitudes] [speed] [saturation] [recorded]
 

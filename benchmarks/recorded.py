@@ -1,4 +1,4 @@
-"""The figures of docs/recorded.md: ``python benchmarks/recorded.py [PARTS...]``.
+"""The figures of docs/explain/set-up.md: ``python benchmarks/recorded.py [PARTS...]``.
 
 The parts are sets, line, injected, synthetic and length. The first three need the public data in
 ``../shared/data``. `injected` sets QETpy and dspeed beside ofcal if they are installed, here or

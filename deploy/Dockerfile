@@ -1,6 +1,6 @@
 # A Flink or Spark node that can run ofcal's Python workers.
 #
-# NOT BUILT: this recipe has never been built or run. See docs/clusters.md.
+# NOT BUILT: this recipe has never been built or run. See docs/guides/clusters.md.
 #
 #   docker build -f deploy/Dockerfile --target flink -t ofcal-flink .
 #   docker build -f deploy/Dockerfile --target spark -t ofcal-spark .

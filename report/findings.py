@@ -1,4 +1,4 @@
-"""Which cells need a look, and why. docs/verdicts.md states the rules."""
+"""Which cells need a look, and why. docs/explain/verdicts.md states the rules."""
 
 from __future__ import annotations
 

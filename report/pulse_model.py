@@ -1,4 +1,4 @@
-"""The pulse model of one cell, as curves to draw. docs/model.md explains its terms."""
+"""The pulse model of one cell, as curves to draw. docs/explain/model.md explains its terms."""
 
 from __future__ import annotations
 

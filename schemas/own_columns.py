@@ -1,4 +1,4 @@
-"""The columns that ofcal writes beside the key, shape and noise. docs/formats.md describes each.
+"""The columns that ofcal writes beside the key, shape and noise. See docs/reference/formats.md.
 
 This one table says how each is read back from any format, when it is sliced by ``--samples``, and
 when it goes out of date. A column that is not listed is the user's, and is only carried along.

@@ -1,4 +1,4 @@
-"""The layers of docs/architecture.md hold, and no modules import each other in a circle."""
+"""The layers of docs/develop/architecture.md hold, and no modules import each other in a circle."""
 
 import ast
 import tomllib

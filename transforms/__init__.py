@@ -1,4 +1,4 @@
-"""Beam transforms, for use in any pipeline. See docs/python.md."""
+"""Beam transforms, for use in any pipeline. See docs/reference/python.md."""
 
 from .calibrate import Calibrate
 from .procedures.calibration import Calibration

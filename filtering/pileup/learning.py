@@ -1,4 +1,4 @@
-"""Learning a shape when most records hold pulses from other crossings. See docs/pileup.md.
+"""Learning a shape when most records hold pulses from other crossings. See docs/explain/pileup.md.
 
 Pile-up is then part of the noise. It averages out of Ψ as any noise does, provided that its mean
 is taken off every record and that no cut reaches into it: its distribution is skewed, so a cut

@@ -1,1 +1,1 @@
-"""From whole records, as a digitiser stores them, to conditions. See docs/recorded.md."""
+"""From whole records, as a digitiser stores them, to conditions. See docs/explain/set-up.md."""

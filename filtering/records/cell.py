@@ -1,4 +1,4 @@
-"""Setting up one cell from some of its whole records. docs/recorded.md describes each step."""
+"""Setting up one cell from some of its whole records. See docs/explain/set-up.md."""
 
 from __future__ import annotations
 

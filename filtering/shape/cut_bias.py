@@ -1,7 +1,7 @@
 """What a cut on Q² does to the sums of a pass, and how to undo it in one step.
 
 A cut has two faults. It is centred on a trial shape, and pulls the result towards that. And it
-lets through the outliers that are smaller than the noise. See docs/method.md, "Outliers".
+lets through the outliers that are smaller than the noise. See docs/explain/method.md, "Outliers".
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""From sums of pseudo-residuals to Ψ, its error and the derivative. See docs/method.md.
+"""From sums of pseudo-residuals to Ψ, its error and the derivative. See docs/explain/method.md.
 
 All sums are taken in one `Estimator`, the filter of the prediction, so those of any passes and runs
 add up. They hold differences from the prediction, never raw samples, which keeps them stable.

@@ -1,4 +1,4 @@
-"""The columns that keep a finely sampled pulse, from which a template starts. See docs/model.md."""
+"""The columns that keep a finely sampled pulse, from which a template starts."""
 
 from __future__ import annotations
 

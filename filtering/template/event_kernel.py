@@ -1,6 +1,6 @@
 """The fit of the pulse model to each event, and the sums that teach the model.
 
-docs/model.md gives the equations, and tests/filtering/template restates them in NumPy.
+docs/explain/model.md gives the equations, and tests/filtering/template restates them in NumPy.
 """
 
 from __future__ import annotations

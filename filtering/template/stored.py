@@ -1,4 +1,4 @@
-"""Pulse models as columns of the constants, and back. docs/formats.md describes the columns."""
+"""Pulse models as columns of the constants, and back. See docs/reference/formats.md."""
 
 from __future__ import annotations
 

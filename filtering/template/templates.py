@@ -1,7 +1,7 @@
 """The pulse models of many cells: s = A·T(t − τ; A) + p + n, with cov(n) = C + A²·Σ(τ).
 
 T = T₀ + u·T₁ + u²·T₂, where u measures the amplitude from the reference one, and
-Σ = Σₖ vₖ(t − τ)·vₖ(t − τ)ᵀ + κ·C. See docs/model.md.
+Σ = Σₖ vₖ(t − τ)·vₖ(t − τ)ᵀ + κ·C. See docs/explain/model.md.
 """
 
 from __future__ import annotations

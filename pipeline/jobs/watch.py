@@ -41,7 +41,7 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Engi
             f"ofcal watch runs on --runner direct or flink, not on {execution.runner}"
             f"{', where Beam cannot stream Python pipelines' if kind == 'spark' else ''}. Schedule "
             f"`ofcal calibrate --state DIR --runner {execution.runner}` instead: see "
-            "docs/streaming.md."
+            "docs/guides/streaming.md."
         )
     _check_folders(job)
     inputs, conditions, settings = job.inputs.open(job.settings)

@@ -1,4 +1,4 @@
-"""The folder in which a job remembers its work. docs/streaming.md describes the files.
+"""The folder in which a job remembers its work. docs/guides/streaming.md describes the files.
 
 Data files are written once under new names. Replacing ``state.json``, which names them, is the
 one step that commits, and what it does not name is removed.

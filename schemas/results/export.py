@@ -1,4 +1,4 @@
-"""Constants as ROOT and CSV files that read back as conditions. docs/report.md describes them."""
+"""Constants as ROOT and CSV files that read back as conditions. See docs/guides/export.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Writing and reading the files of a result. docs/formats.md describes them."""
+"""Writing and reading the files of a result. docs/reference/formats.md describes them."""
 
 from __future__ import annotations
 

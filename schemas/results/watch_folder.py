@@ -1,4 +1,4 @@
-"""Reading the folder that ``ofcal watch`` writes. docs/streaming.md describes it."""
+"""Reading the folder that ``ofcal watch`` writes. docs/guides/streaming.md describes it."""
 
 from __future__ import annotations
 

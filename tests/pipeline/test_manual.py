@@ -15,7 +15,7 @@ from support import Simulated
 from ofcal.pipeline.cli import app, run
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STEP = re.compile(
     r"^```python\n(?P<code>.*?)^```|^(?: {4})?ofcal (?P<words>\w(?:\\\n|[^\n])*)", re.M | re.S
 )

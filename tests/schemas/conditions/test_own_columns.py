@@ -60,7 +60,7 @@ def test_every_own_column_survives_to_the_last_bit(tmp_path, suffix):
 
 
 def test_the_docs_describe_every_own_column():
-    text = (Path(__file__).parents[3] / "docs" / "formats.md").read_text()
+    text = (Path(__file__).parents[3] / "docs/reference/formats.md").read_text()
     assert set(OWN) <= set(re.findall(r"`(\w+)`", text))
 
 

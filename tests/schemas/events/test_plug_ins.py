@@ -10,7 +10,7 @@ from support.reading import read
 from ofcal.schemas.errors import BadFileError, OfcalError
 from ofcal.schemas.events import sources
 
-MANUAL = Path(__file__).parents[3] / "docs" / "inputs.md"
+MANUAL = Path(__file__).parents[3] / "docs/reference/inputs.md"
 
 
 @pytest.fixture
