@@ -2,9 +2,9 @@
 
 from .errors import InputError
 
-#: Version 2 adds columns, such as the pulse model and ``made_with_*``, without which a reader of
-#: version 1 would apply the constants wrongly. Whatever version 1 holds keeps its meaning.
-FORMAT_VERSION = 2
+#: Each version adds columns without which an older reader would apply the constants wrongly.
+#: Whatever an earlier version holds keeps its meaning.
+FORMAT_VERSION = 3
 #: The key of the version in a Parquet file's schema metadata.
 VERSION_KEY = "ofcal.format_version"
 
