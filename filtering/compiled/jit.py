@@ -1,8 +1,17 @@
-"""What the compiled kernels need from numba and LLVM."""
+"""How the kernels are compiled and cached.
 
+numba builds into a kernel the constants and the kernels that it takes from other modules, but
+notices a change only in the kernel's own file. So the name of each cache here holds a checksum of
+the project's modules that the kernel's module imports, directly or through others.
+"""
+
+import inspect
+import re
+import sys
 import zlib
 from collections.abc import Callable
-from importlib.resources import files
+from functools import cache
+from importlib.util import resolve_name
 from typing import Any
 
 import numba
@@ -11,22 +20,54 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-# numba notices a change only in a kernel's own file, so these go into the name of its cache.
-_HOME, _SHARED = files(str(__package__)), ("simd.py", "jit.py", "kernels.py", "tiles.py")
-_STAMP = zlib.crc32(b"".join(_HOME.joinpath(name).read_bytes() for name in _SHARED))
+# Sums may be reordered and fused, but NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+# Parsing the modules whole would add 50 ms to the start of every command.
+_IMPORT = re.compile(r"^import (\S+)", re.MULTILINE)
+_FROM_IMPORT = re.compile(r"^from (\S+) import (\([^)]*\)|.+)", re.MULTILINE)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, cache on disk and release the GIL.
+    """Compile a kernel on first use, cache it on disk, and let it release the GIL."""
+    return _jit(function)
 
-    Sums may be reordered and fused, but NaN and infinity keep their meaning.
-    """
-    function.__qualname__ += f"_{_STAMP:x}"
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile one step of a kernel. LLVM writes it out in its callers, which saves the call."""
+    return _jit(function, forceinline=True)
+
+
+def _jit(function: Callable[..., Any], **options: bool) -> Any:
+    function.__qualname__ += f"_{_checksum_of_imports(function.__module__):x}"
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # No folder is writable, as on some batch workers.
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+@cache
+def _checksum_of_imports(module: str) -> int:
+    found: set[str] = set()
+    waiting = [module]
+    while waiting:
+        new = _imports(waiting.pop()) - found
+        found |= new
+        waiting += new
+    sources = (inspect.getsource(sys.modules[name]) for name in sorted(found))
+    return zlib.crc32("".join(sources).encode())
+
+
+@cache
+def _imports(module: str) -> frozenset[str]:
+    """Return the modules of its own project that a module imports at its top level."""
+    source, package = inspect.getsource(sys.modules[module]), sys.modules[module].__package__
+    names = set(_IMPORT.findall(source))
+    for relative, listed in _FROM_IMPORT.findall(source):
+        origin = resolve_name(relative, package)
+        for name in re.findall(r"\w+", listed):  # Each is a module, or something in the origin.
+            names.add(f"{origin}.{name}" if f"{origin}.{name}" in sys.modules else origin)
+    project = module.partition(".")[0]
+    return frozenset(n for n in names if n.partition(".")[0] == project and n in sys.modules)
 
 
 def length(n: int) -> tuple[int, ...]:

@@ -3,6 +3,9 @@
 LLVM unrolls a loop over a few samples but does not vectorise it, so the kernels say what they mean
 with these. A vector is of doubles, and has ``+``, ``-``, ``*``, ``/`` and ``<=`` (which gives
 1 or 0) with another or with a number. No bounds are checked.
+
+This is the project's only layer of vector code. It writes LLVM's instructions through interfaces
+that numba may change, which is why pyproject.toml bounds numba and llvmlite from above.
 """
 
 import operator
