@@ -8,6 +8,7 @@ usage() {
 ./run_local.sh                 simulate a small detector, calibrate it and write the report
 ./run_local.sh test [ARGS]     run the tests; ARGS go to pytest
 ./run_local.sh lint            run ruff and pyright
+./run_local.sh docs            build the manual as a site in build/site; fails on a broken link
 ./run_local.sh flink           run the job on a two-worker Flink cluster and compare with a local run
 ./run_local.sh spark           the same on Spark; both need Java 17 and Maven
 ./run_local.sh bench [ARGS]    measure speed and memory beside other tools
@@ -67,6 +68,12 @@ lint)
     ruff check .
     ruff format --check .
     exec pyright
+    ;;
+docs)
+    set_up docs
+    python docs/tools/reference.py
+    sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+    echo "Open $PWD/build/site/index.html"
     ;;
 flink | spark)
     set_up

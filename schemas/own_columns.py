@@ -1,7 +1,8 @@
-"""The columns that ofcal writes beside the key, shape and noise. See docs/reference/formats.md.
+"""The columns that ofcal writes beside the key, shape and noise.
 
-This one table says how each is read back from any format, when it is sliced by ``--samples``, and
-when it goes out of date. A column that is not listed is the user's, and is only carried along.
+This one table says what each means, how it is read back from any format, when it is sliced by
+``--samples``, and when it goes out of date. The manual's list of columns is made from it. A column
+that is not listed is the user's, and is only carried along.
 """
 
 from __future__ import annotations
@@ -48,52 +49,128 @@ class Life(Enum):
 class Column:
     kind: Kind
     life: Life
+    #: The manual's words for it. Columns that are described together have the same ones.
+    meaning: str
 
 
-def _columns(life: Life, **names: str) -> dict[str, Column]:
-    return {n: Column(Kind[kind.upper()], life) for kind in names for n in names[kind].split()}
-
-
+# fmt: off
+_TABLE = {
+    Life.CONTEXT: (
+        (Kind.TEXT, "made_with_fit made_with_polarity made_with_model",
+            "The options that the constants were made with, the same in every row."),
+        (Kind.NUMBER, "made_with_saturation made_with_period", "Likewise."),
+        (Kind.TEXT, "made_with_samples",
+            "`--samples`, in brackets, since a spreadsheet takes 10:20 for a time of day."),
+        (Kind.COUNT, "record_length record_polarity",
+            "After a calibration without conditions: the samples L in a record, and +1 or −1."),
+        (Kind.NUMBER, "record_saturation", "The rail."),
+        (Kind.NUMBER, "record_mirror",
+            "The level about which a cell of the rarer polarity is turned over. Its raw pedestal "
+            "is twice this, less `pedestal`."),
+        (Kind.LIST, "record_edges",
+            "N + 1 sample numbers. Value i is the mean of the samples from edge i up to edge i + "
+            "1."),
+        (Kind.LIST, "record_shifts record_filter",
+            "The earliest and latest shift in whole samples, and the filter that finds the shift."),
+        (Kind.TEXT, "record_problem", "Why the cell could not be set up."),
+    ),
+    Life.PREDICTION: (
+        (Kind.RECORDS, "sample_times",
+            "The time of each value, in the unit of the derivative. Without it they are a period "
+            "apart."),
+        (Kind.LIST, "pulse_times pulse_values",
+            "The finely sampled pulse from `ofcal conditions`, at up to 512 times."),
+        (Kind.LIST, "record_pulse",
+            "The mean pulse of a calibration without conditions: L values with a peak of 1."),
+        (Kind.NUMBER, "threshold_unit",
+            "The σ of `--threshold`, where it is not the noise level: the matched filter's noise."),
+        (Kind.LIST, "first_shape first_ofc_a first_ofc_b first_ofc_c",
+            "The prediction that began a chain of calibrations, and its OFCs. They hold the "
+            "amplitude scale."),
+    ),
+    Life.NOISE: (
+        (Kind.NUMBER, "noise_records",
+            "How many records are behind the pedestal and the covariance."),
+        (Kind.LIST, "record_quiet",
+            "The start and stop of the samples before the pulse, if the noise came from those."),
+        (Kind.RECORDS, "mean_record", "The mean of the noise records, in ADC counts."),
+        (Kind.NUMBER, "pileup_noise", "The `--pileup-noise` that the covariance includes."),
+        (Kind.MATRIX, "electronic_covariance", "The covariance without it."),
+        (Kind.NUMBER, "pileup_kurtosis",
+            "Only in cells whose random triggers show pile-up: the variance of their Q² over a "
+            "χ²'s."),
+        (Kind.NUMBER, "pileup_reach", "A Q² that pile-up alone does not reach."),
+        (Kind.RECORDS, "pileup_occupancy",
+            "For the crossing that peaks at each sample, the chance that it holds a pulse."),
+        (Kind.NUMBER, "pileup_amplitude", "The size of those pulses."),
+        (Kind.RECORDS, "quiet_record",
+            "The mean record without the pulses that the multi-pulse fit takes on."),
+        (Kind.MATRIX, "quiet_covariance", "The covariance without them."),
+        (Kind.RECORDS, "random_records",
+            "Up to 1,024 random triggers, kept if `noise` had no shapes to judge them by."),
+    ),
+    Life.LEARNED: (
+        (Kind.TEXT, "terms", "The terms of the cell's pulse model, as `--model` spells them."),
+        (Kind.LIST, "template_terms", "The same as 1 or 0 for arrival, nonlinear and variation."),
+        (Kind.LIST, "template_knots",
+            "The k knots of the cubic B-splines below. A cell with fewer repeats its last."),
+        (Kind.LIST, "template template_nonlinear template_modes",
+            "k + 2 coefficients for each curve, end to end: T₀; T₁ and T₂; the modes of Σ."),
+        (Kind.NUMBER, "template_excess",
+            "κ, the part of Σ that is a multiple of the noise's covariance."),
+        (Kind.RECORDS, "template_slope",
+            "The derivative for the time fit of a cell without `arrival`."),
+        (Kind.LIST, "template_amplitudes",
+            "The lowest, the reference and the highest amplitude. The shape is constant beyond "
+            "them."),
+        (Kind.LIST, "template_arrivals",
+            "The earliest time searched, the earliest and latest seen, and the latest searched."),
+        (Kind.LIST, "template_typical",
+            "The first decile, the median and the last decile of the arrival time."),
+        (Kind.NUMBER, "template_events", "How many events taught the model."),
+        (Kind.RECORDS, "template_pulses",
+            "12 of the cell's pulses, less the pedestal and made positive."),
+        (Kind.LIST, "template_q2", "8 amplitudes, then the median Q² at each over that of a χ²."),
+    ),
+    Life.RESULT: (
+        (Kind.TEXT, "status reason", "What became of the cell, and why. `reason` may be empty."),
+        (Kind.COUNT, "n_events n_selected n_used",
+            "All rows with this key; those above threshold; those that are no outliers either."),
+        (Kind.LIST, "psi psi_error psi_error_noise",
+            "The correction Ψ, its statistical error, and the noise run's part of that. Zero and "
+            "null if there is no correction."),
+        (Kind.NUMBER, "lambda_applied", "With `--lambda`: the λ that the shape was scaled by."),
+        (Kind.NUMBER, "time_offset time_offset_error",
+            "With a time fit: the pulses' mean time under the input shape."),
+        (Kind.FLAG, "derivative_corrected",
+            "With a time fit: whether the derivative came from the data."),
+        (Kind.LIST, "ofc_a ofc_b ofc_c",
+            "The OFCs for the amplitude, and for the time and pedestal where fitted. They apply "
+            "to sample − pedestal, or to pedestal − sample with `--polarity negative`."),
+        (Kind.NUMBER, "amplitude_noise", "The predicted RMS of the amplitude, in ADC counts."),
+        (Kind.LIST, "raw_ofc_a raw_ofc_b raw_ofc_c",
+            "Only in an export of long records: a weight for each sample as stored."),
+        (Kind.COUNT, "ndf", "The degrees of freedom of Q²."),
+        (Kind.NUMBER, "q2_mean_before q2_mean_after",
+            "The mean Q² of the selected events, outliers included."),
+        (Kind.NUMBER, "q2_cut", "The Q² below which an event passes."),
+        (Kind.NUMBER, "q2_tail", "The share of the events in the far tail of Q²."),
+        (Kind.FLAG, "chi2_restored", "Whether Q² after the correction is a χ²."),
+        (Kind.FLAG, "amplitude_dependent far_from_prediction spread_in_time",
+            "Whether the shape changes with the amplitude, lies far from the prediction, or "
+            "arrives at times too spread for one fixed shape."),
+        (Kind.TEXT, "suggested_model", "The terms of `--model` that would help."),
+        (Kind.NUMBER, "amplitude_scale amplitude_scale_error",
+            "What the first prediction's OFCs read on the published shape, and the noise run's "
+            "error on the scale."),
+    ),
+}
+# fmt: on
 OWN = {
-    **_columns(
-        Life.CONTEXT,
-        text="made_with_fit made_with_polarity made_with_model made_with_samples record_problem",
-        number="made_with_saturation made_with_period record_saturation record_mirror",
-        count="record_length record_polarity",
-        list="record_edges record_shifts record_filter",
-    ),
-    **_columns(
-        Life.PREDICTION,
-        number="threshold_unit",
-        list="record_pulse pulse_times pulse_values"
-        " first_shape first_ofc_a first_ofc_b first_ofc_c",
-        records="sample_times",
-    ),
-    **_columns(
-        Life.NOISE,
-        number="noise_records pileup_noise pileup_kurtosis pileup_reach pileup_amplitude",
-        list="record_quiet",
-        records="mean_record pileup_occupancy quiet_record random_records",
-        matrix="quiet_covariance electronic_covariance",
-    ),
-    **_columns(
-        Life.LEARNED,
-        text="terms",
-        number="template_excess template_events",
-        list="template template_terms template_knots template_nonlinear template_modes"
-        " template_amplitudes template_arrivals template_typical template_q2",
-        records="template_slope template_pulses",
-    ),
-    **_columns(
-        Life.RESULT,
-        text="status reason suggested_model",
-        count="n_events n_selected n_used ndf",
-        number="time_offset time_offset_error amplitude_noise q2_mean_before q2_mean_after q2_cut"
-        " q2_tail amplitude_scale amplitude_scale_error lambda_applied",
-        flag="derivative_corrected chi2_restored amplitude_dependent far_from_prediction"
-        " spread_in_time",
-        list="psi psi_error psi_error_noise ofc_a ofc_b ofc_c raw_ofc_a raw_ofc_b raw_ofc_c",
-    ),
+    name: Column(kind, life, meaning)
+    for life, rows in _TABLE.items()
+    for kind, names, meaning in rows
+    for name in names.split()
 }
 #: The results that `reconstruct` applies, and that a user may therefore give by hand.
 APPLIED = ("ndf", "q2_cut")

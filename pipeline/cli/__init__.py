@@ -13,11 +13,11 @@ import typer
 
 from ...schemas.errors import InputError, OfcalError
 from . import calibrate, noise, preparing, reconstruct, streaming, viewing
+from .help import Command
 from .logs import hush_beam
 from .terminal import say
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -37,7 +37,7 @@ for command in (
     viewing.export,
     viewing.paper,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(asked: bool) -> None:

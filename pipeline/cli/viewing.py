@@ -64,7 +64,7 @@ def paper(
     seed: Annotated[int, Option(metavar="N", min=0, help="Of the simulation.")] = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Repeat the study of M. Delmastro's paper: figures, and numbers beside the paper's."""
+    """Repeat the study of Delmastro's paper: figures, and numbers beside the paper's."""
     from ..jobs.paper import reproduce
 
     finish(reproduce(output, events, seed, overwrite))
