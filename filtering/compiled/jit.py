@@ -33,8 +33,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile one step of a kernel. LLVM writes it out in its callers, which saves the call."""
-    return _jit(function, forceinline=True)
+    """Compile one step of a kernel, to be written out in its callers.
+
+    It does not count references to arrays, which would cost more than most steps do. So it can
+    neither allocate an array nor return one.
+    """
+    return _jit(function, forceinline=True, _nrt=False)
 
 
 def _jit(function: Callable[..., Any], **options: bool) -> Any:
