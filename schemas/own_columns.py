@@ -87,6 +87,7 @@ _TABLE = {
         (Kind.LIST, "first_shape first_ofc_a first_ofc_b first_ofc_c",
             "The prediction that began a chain of calibrations, and its OFCs. They hold the "
             "amplitude scale."),
+        (Kind.TEXT, "record_findings", "The findings of the set-up from whole records."),
     ),
     Life.NOISE: (
         (Kind.NUMBER, "noise_records",
@@ -131,6 +132,10 @@ _TABLE = {
         (Kind.RECORDS, "template_pulses",
             "12 of the cell's pulses, less the pedestal and made positive."),
         (Kind.LIST, "template_q2", "8 amplitudes, then the median Q² at each over that of a χ²."),
+        (Kind.TEXT, "findings", "The names of the cell's findings, separated by commas."),
+        (Kind.NUMBER, "vouched_low vouched_high",
+            "The amplitudes that may still pass, in a cell whose findings say that some are "
+            "wrong. Null is an open end."),
     ),
     Life.RESULT: (
         (Kind.TEXT, "status reason", "What became of the cell, and why. `reason` may be empty."),
