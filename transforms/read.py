@@ -15,6 +15,7 @@ from ..schemas.conditions.table import Conditions
 from ..schemas.errors import BadFileError, InputError
 from ..schemas.events.batch import EventBatch, ReadOptions
 from ..schemas.events.decode import record_lengths
+from ..schemas.events.expression import parse_expression
 from ..schemas.events.layout import layout_of
 from ..schemas.events.lengths import chosen_length, with_lengths
 from ..schemas.events.plan import FileRange, plan
@@ -48,16 +49,20 @@ class ReadEvents(beam.PTransform):
         The part of each record to use.
     columns
         The files' name for each of ofcal's column names that differs.
+    select
+        An expression that chooses events by their other columns, as ``--select`` does.
     """
 
     patterns: str | Sequence[str]
     samples: slice | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
+    select: str | None = None
 
     def expand(self, pipeline: Any) -> Any:  # type: ignore[override]
         patterns = [self.patterns] if isinstance(self.patterns, str) else self.patterns
         part = self.samples and (self.samples.start, self.samples.stop, self.samples.step)
-        options = ReadOptions(part, tuple(self.columns.items()))
+        select = None if self.select is None else parse_expression(self.select, "select").text
+        options = ReadOptions(part, tuple(self.columns.items()), select=select)
         files = list_files(patterns)
         try:  # A damaged file is refused here, as itself, and not later from inside a runner.
             plan(files, replace(options, whole=True))

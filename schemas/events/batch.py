@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -44,6 +45,9 @@ class ReadOptions:
         What is applied to each batch as it is read, after `samples`.
     whole
         Whether records may be longer than the fit allows, for a look at them as they are.
+    select, noise_select
+        The text of the expressions that choose the events, and those that measure the noise.
+        A row is read if either holds. Without `select`, every row is.
     """
 
     samples: tuple[int | None, int | None, int | None] | None = None
@@ -53,6 +57,8 @@ class ReadOptions:
     record_length: int | None = None
     front_end: Reduction | None = None
     whole: bool = False
+    select: str | None = None
+    noise_select: str | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,10 @@ class EventBatch:
         length n. ``timestamp`` is ``timestamp[ns, UTC]``.
     shift
         By how many whole samples a front end has moved each record, int32 of shape (n,).
+    deselected
+        How many further rows `ReadOptions.select` left out.
+    is_noise
+        Which rows `ReadOptions.noise_select` names, bool of shape (n,); None without it.
     """
 
     cell: np.ndarray
@@ -84,12 +94,21 @@ class EventBatch:
     no_key: int = 0
     extras: dict | None = None
     shift: np.ndarray | None = None
+    deselected: int = 0
+    is_noise: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
 
+    def reading_counts(self) -> Counter[str]:
+        """Return ``rows_read``, and how many of those rows are not in the batch, by cause."""
+        counts = Counter(rows_read=len(self) + self.no_key + self.deselected, no_key=self.no_key)
+        if self.deselected:
+            counts["deselected"] = self.deselected
+        return counts
+
     def take(self, rows: np.ndarray) -> EventBatch:
-        """Return the rows with these indices."""
+        """Return the rows with these indices, and no count of rows that were left out."""
         return EventBatch(
             self.cell.take(rows),
             None if self.gain_phase is None else self.gain_phase.take(rows),
@@ -97,4 +116,5 @@ class EventBatch:
             None if self.fault is None else self.fault.take(rows),
             extras=self.extras and {name: col.take(rows) for name, col in self.extras.items()},
             shift=None if self.shift is None else self.shift.take(rows),
+            is_noise=None if self.is_noise is None else self.is_noise.take(rows),
         )

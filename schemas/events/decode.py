@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +12,12 @@ import pyarrow as pa
 from ..errors import InputError
 from ..parsing import arrow, key_columns
 from ..parsing.arrow import BadValueError, Lists, any_in_row, either, is_list, is_text, nulls, view
+from ..parsing.names import TIME_UNITS
 from ..parsing.numbers import numeric
 from ..parsing.selection import selected
 from .batch import FAULTS, EventBatch, ReadOptions
-from .layout import Layout
+from .expression import parse_expression
+from .layout import Layout, selection_names
 from .run_and_time import converted_extras
 
 NULL_SAMPLES, NOT_FINITE, WRONG_LENGTH = (1 + FAULTS.index(name) for name in FAULTS)
@@ -27,8 +30,10 @@ def batch_rows(values_per_row: float) -> int:
     return max(1, int(BATCH_VALUES / max(values_per_row, 5)))
 
 
-def record_lengths(data: pa.RecordBatch, layout: Layout) -> Counter[int]:
-    """Count the records of each length other than 0."""
+def record_lengths(
+    data: pa.RecordBatch, layout: Layout, options: ReadOptions | None = None
+) -> Counter[int]:
+    """Count the records of each length other than 0, among those that `options` select."""
     if layout.fixed_length is not None:
         return Counter({layout.fixed_length: data.num_rows})
     names = {"n_samples", "cell_id", "channel"} & set(layout.scalars)
@@ -37,6 +42,8 @@ def record_lengths(data: pa.RecordBatch, layout: Layout) -> Counter[int]:
     if layout.nested:
         scalars, samples, _ = _one_row_a_cell(scalars, samples, wide=False)
     lengths = _records(samples[0], scalars.get("n_samples")).lengths
+    if options and (chosen := _selection(data, layout, options)[0]) is not None:
+        lengths = lengths[chosen]
     values, counts = np.unique(lengths[lengths > 0], return_counts=True)
     return Counter(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 
@@ -67,14 +74,51 @@ def decode(data: pa.RecordBatch, layout: Layout, options: ReadOptions) -> EventB
         samples = samples if samples.flags.owndata else samples.copy()
         samples[fault != 0] = 0
 
-    cell, gain_phase, no_key = _keys(scalars, fault)
-    extras = converted_extras(scalars) if options.extras else None
-    batch = EventBatch(cell, gain_phase, samples, fault, 0, extras)
+    chosen, is_noise = _selection(data, layout, options)
+    deselected = 0 if chosen is None else len(chosen) - int(np.count_nonzero(chosen))
+    rows = np.flatnonzero(chosen) if chosen is not None and deselected else None
+    if rows is not None:  # Whatever the other rows have for a key or a time is of no concern.
+        scalars = {name: array.take(rows) for name, array in scalars.items()}
+        samples = samples.take(rows, axis=0)
+        fault = fault[rows] if fault is not None and fault[rows].any() else None
+        is_noise = None if is_noise is None else is_noise[rows]
+    try:
+        cell, gain_phase, no_key = _keys(scalars, fault)
+        extras = converted_extras(scalars) if options.extras else None
+    except BadValueError as error:
+        row = error.row if rows is None else int(rows[error.row])
+        raise BadValueError(row, error.message) from None
+    batch = EventBatch(cell, gain_phase, samples, fault, 0, extras, None, deselected, is_noise)
     if no_key is None or not no_key.any():
         return batch
     kept = batch.take(np.flatnonzero(~no_key))
     fault = kept.fault if kept.fault is not None and kept.fault.any() else None
-    return replace(kept, fault=fault, no_key=int(no_key.sum()))
+    return replace(kept, fault=fault, no_key=int(no_key.sum()), deselected=deselected)
+
+
+def _selection(
+    data: pa.RecordBatch, layout: Layout, options: ReadOptions
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return which records are to be read, and which are noise events. None is no such choice."""
+    if not (names := selection_names(options)):
+        return None, None
+    of_cell = {n: p for n, p in layout.scalars.items() if n in ("cell_id", "board", "channel")}
+    key = {name: layout.column(data, path) for name, path in of_cell.items()}
+    columns = {name: layout.column(data, path) for name, path in layout.selecting.items()}
+    if layout.nested:
+        _, unfold = _unfolding(key)
+        key, columns = ({n: unfold(a) for n, a in part.items()} for part in (key, columns))
+    if "cell_id" in names:
+        cell, high, no_key = _keys(key, None)
+        columns["cell_id"] = pa.array(cell if high is None else cell.view(np.uint64), mask=no_key)
+    if "timestamp" in names and "timestamp" not in columns:
+        columns |= converted_extras({n: a for n, a in columns.items() if n in TIME_UNITS})
+    rows = len(next(iter(key.values())))
+    chosen, is_noise = (
+        None if text is None else parse_expression(text).holds(columns, rows)
+        for text in (options.select, options.noise_select)
+    )
+    return None if chosen is None else either(chosen, is_noise), is_noise
 
 
 def decode_at(row: int, data: pa.RecordBatch, layout: Layout, options: ReadOptions) -> EventBatch:
@@ -173,13 +217,11 @@ def _from_columns(columns: list[pa.Array]) -> tuple[np.ndarray, np.ndarray | Non
     return samples, _mark(None, empty, NULL_SAMPLES)
 
 
-def _one_row_a_cell(
-    scalars: dict[str, pa.Array], samples: list[pa.Array], *, wide: bool
-) -> tuple[dict[str, pa.Array], list[pa.Array], np.ndarray]:
-    """Unfold rows that are whole events.
+def _unfolding(scalars: dict[str, pa.Array]) -> tuple[np.ndarray, Callable[[pa.Array], pa.Array]]:
+    """Return how many cells each event has, and what gives a column one row for each of them.
 
     Where a list is not as long as the event's list of cells, nobody can say which entry goes
-    with which cell, so all of them become null. The third result marks such samples.
+    with which cell, so all of them become null.
     """
     counts = Lists.of(scalars.get("cell_id", scalars.get("channel"))).lengths
     event = np.repeat(np.arange(len(counts)), counts)
@@ -193,6 +235,15 @@ def _one_row_a_cell(
             return lists.values
         return lists.values.take(pa.array(arrow.spans(lists.starts, counts), mask=~paired[event]))
 
+    return counts, unfold
+
+
+def _one_row_a_cell(
+    scalars: dict[str, pa.Array], samples: list[pa.Array], *, wide: bool
+) -> tuple[dict[str, pa.Array], list[pa.Array], np.ndarray]:
+    """Unfold rows that are whole events. The third result marks samples that fit no cell."""
+    counts, unfold = _unfolding(scalars)
+    event = np.repeat(np.arange(len(counts)), counts)
     unpaired = np.zeros(len(counts), bool)
     columns = []
     for array in samples:

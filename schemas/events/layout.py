@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +12,11 @@ from pyarrow import types
 
 from ..errors import InputError
 from ..parsing.arrow import column_at, flat_fields, is_list, is_number, is_text, nesting, plain_type
-from ..parsing.names import ALIASES, TIME_UNITS, Names, listing, partitions, simple
+from ..parsing.names import ALIASES, TIME_UNITS, Names, listing, nearest, partitions, simple
 from ..parsing.selection import selected
 from .batch import ReadOptions
 from .channels import cell_of, looks_like_an_address
+from .expression import parse_expression
 
 Path = tuple[str, ...]
 _NOT_LABELS = ("gain", "phase", "n_samples", "run", "event_id", "event", "timestamp", *TIME_UNITS)
@@ -44,6 +46,8 @@ class Layout:
     one_channel
         None if the file says which cell a row is of. Otherwise its name gives the ``cell_id``
         among the `folders`, and these are the unused columns that might yet tell cells apart.
+    selecting
+        The column for each name in ``--select`` and ``--noise-select``.
     """
 
     scalars: dict[str, Path]
@@ -55,6 +59,7 @@ class Layout:
     unitless: str | None
     folders: dict[str, str | None]
     one_channel: tuple[str, ...] | None
+    selecting: dict[str, Path] = field(default_factory=dict)
 
     @property
     def key_columns(self) -> tuple[str, ...]:
@@ -74,7 +79,7 @@ class Layout:
 
     def stored(self, options: ReadOptions) -> list[str]:
         """Return the top-level columns to read."""
-        paths = [*self.scalars.values(), *self.sample_columns(options)]
+        paths = [*self.scalars.values(), *self.selecting.values(), *self.sample_columns(options)]
         return list(dict.fromkeys(path[0] for path in paths if path[0] not in self.folders))
 
     def column(self, data: pa.RecordBatch, path: Path) -> pa.Array:
@@ -127,19 +132,68 @@ def _unused_labels(names: Names, kinds: dict[str, pa.DataType]) -> tuple[str, ..
     return tuple(labels)
 
 
+def selection_names(options: ReadOptions) -> tuple[str, ...]:
+    """Return the names that ``--select`` and ``--noise-select`` use."""
+    texts = filter(None, (options.select, options.noise_select))
+    return tuple(dict.fromkeys(name for text in texts for name in parse_expression(text).names))
+
+
+def selection_column(names: Names, name: str) -> str | None:
+    """Return the column for a name in an expression: the file's own, or else ofcal's."""
+    if name in names.names:
+        names.used.add(name)
+        return name
+    return names.one(name)
+
+
+def no_selection_column(name: str, columns: Iterable[str]) -> InputError:
+    columns = list(columns)
+    guess = nearest(name, columns, 0.7)
+    hint = f"Did you mean {guess}?" if guess else f'If it is text, put it in quotes: "{name}".'
+    return InputError(
+        f"the selection names {name}, but there is no such column with a value for each event. "
+        f"The columns are: {listing(columns)}. {hint}"
+    )
+
+
+def _selecting(
+    wanted: tuple[str, ...],
+    names: Names,
+    kinds: dict[str, pa.DataType],
+    nested: bool,
+) -> dict[str, str]:
+    """Find the columns that expressions name. `decode` derives the cell's id and the time."""
+    found = {}
+    for name in wanted:
+        if name == "cell_id":
+            continue
+        spellings = (name, *TIME_UNITS) if name == "timestamp" else (name,)
+        for spelling in spellings:
+            if column := selection_column(names, spelling):
+                found[spelling] = column
+                break
+        else:
+            raise no_selection_column(name, names.names)
+        if nesting(kinds[column])[0] > nested:
+            raise InputError(f"the selection names {column}, which holds a list for each event.")
+    return found
+
+
 def layout_of(schema: pa.Schema, options: ReadOptions, path: str = "") -> Layout:
     """Find the event columns in a schema and in the Hive partitions of the file's path."""
     key = schema.remove_metadata().serialize().to_pybytes()  # Not every schema can be hashed.
     folders = tuple(partitions(path).items())
     columns, extras = tuple(map(tuple, options.columns)), tuple(options.extras)
-    layout = _layout(key, columns, extras, folders, bool(path))
+    layout = _layout(key, columns, extras, folders, bool(path), selection_names(options))
     if layout.one_channel is None:
         return layout
     return replace(layout, folders=layout.folders | {_FROM_NAME: str(cell_of(path))})
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple, is_file: bool) -> Layout:
+def _layout(
+    schema: bytes, columns: tuple, extras: tuple, folders: tuple, is_file: bool, wanted: tuple
+) -> Layout:
     flat = flat_fields(pa.ipc.read_schema(pa.py_buffer(schema)))
     stored = {simple(name) for name, _, _ in flat}
     folders = tuple(folder for folder in folders if simple(folder[0]) not in stored)
@@ -203,6 +257,9 @@ def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple, is_fil
     fixed = len(samples) if wide else record.list_size if types.is_fixed_size_list(record) else None
     if wide:
         scalars.pop("n_samples", None)
+    selecting = _selecting(wanted, names, kinds, nested)
+    if one_channel:
+        one_channel = tuple(name for name in one_channel if name not in selecting.values())
     return Layout(
         {ours: paths[name] for ours, name in scalars.items()},
         tuple(paths[name] for name in samples),
@@ -213,4 +270,5 @@ def _layout(schema: bytes, columns: tuple, extras: tuple, folders: tuple, is_fil
         unitless,
         dict(folders),
         one_channel,
+        {name: paths[column] for name, column in selecting.items()},
     )

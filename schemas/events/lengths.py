@@ -71,6 +71,8 @@ def with_lengths(found: int | None, options: ReadOptions) -> ReadOptions:
     length = options.record_length or found
     if length is None:
         if (asked := _asked_for(options)) is None:
+            if options.select:
+                raise InputError(f"--select {options.select} chooses no record with samples.")
             raise InputError("every record is null or empty. Check the column of samples.")
         # No row is usable, so any length that gives that many samples will do.
         lengths = range(MIN_SAMPLES, MAX_RECORD_LENGTH)

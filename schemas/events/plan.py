@@ -268,7 +268,9 @@ def from_arrow(data: pa.RecordBatch | pa.Table, options: ReadOptions) -> Iterato
             lengths: Counter[int] = Counter()
             # Where the options settle the length, a batch without such records is no mistake.
             if options.samples or not options.n_samples or layout.fixed_length is not None:
-                lengths = sum((record_lengths(batch, layout) for batch in batches), lengths)
+                lengths = sum(
+                    (record_lengths(batch, layout, options) for batch in batches), lengths
+                )
             options = with_lengths(chosen_length(lengths, options), options)
         row = 0
         for batch in batches:

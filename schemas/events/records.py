@@ -134,7 +134,7 @@ def _look_at(table: Records, path: str, options: ReadOptions) -> tuple[Layout, C
     counts, stop, step = Counter[int](), 0, batch_rows(16 * table.length * table.channels)
     for start in range(0, table.count, step)[:200]:
         stop = min(start + step, table.count)
-        counts += record_lengths(to_arrow(table.read(start, stop)), layout)
+        counts += record_lengths(to_arrow(table.read(start, stop)), layout, options)
         if not only_short_records(counts, options):
             break
     return layout, Counter({n: count * table.count // stop for n, count in counts.items()})
@@ -164,7 +164,7 @@ def events_of(columns: Columns, path: str, options: ReadOptions, row: int = 0) -
 def unfinished(last: EventBatch) -> EventBatch:
     """Return a cut-off record as a row of the wrong length, with the key of the row before it."""
     if not len(last):
-        return replace(last, no_key=1)
+        return replace(last, no_key=1, deselected=0)
     row = last.take(np.array([len(last) - 1]))
     fault = np.array([1 + FAULTS.index("wrong_length")], np.uint8)
     return replace(row, samples=np.zeros_like(row.samples), fault=fault)

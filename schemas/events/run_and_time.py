@@ -33,13 +33,13 @@ def converted_extras(scalars: dict[str, pa.Array]) -> dict[str, pa.Array]:
             values = part.values if part.gain_phase is None else part.values.view(np.uint64)
             extras[name] = pa.array(values, mask=part.null)
         elif name == "timestamp":
-            extras[name] = _timestamps(plain(array))
+            extras[name] = timestamps(plain(array))
         elif name in TIME_UNITS:
             extras["timestamp"] = _since_1970(numeric(array, name), TIME_UNITS[name])
     return extras
 
 
-def _timestamps(array: pa.Array) -> pa.Array:
+def timestamps(array: pa.Array) -> pa.Array:
     """Convert dates and times; one without a zone is taken as UTC."""
     if is_text(array.type):
         return _parse(array)

@@ -16,6 +16,7 @@ from ...parsing.key_columns import CHANNELS_PER_BOARD
 from ...parsing.names import TIME_UNITS, Names, listing, simple
 from ..batch import ReadOptions
 from ..channels import channel_in, looks_like_an_address
+from ..layout import no_selection_column, selection_column, selection_names
 from ..records import Columns, Records
 
 _SAMPLES = re.compile(r"(?<![a-z])(samples?|wave(form)?s?|wfs?|traces?|pulses?)(?![a-z])", re.I)
@@ -165,8 +166,15 @@ def _table(
             f"{lost[0]} has the shape {near[lost[0]].shape}, but there are {rows} events."
         )
 
-    def column(ours: str, start: int, stop: int) -> np.ndarray:
-        array = found[ours]
+    elsewhere = {
+        f"{group}/{key}": array
+        for group, members in (groups.items() if selection_names(options) else ())
+        for key, array in members.items()
+        if group and array.shape in shapes
+    }
+    selecting = _selecting(names, fitting, elsewhere, options)
+
+    def column(ours: str, array: Array, start: int, stop: int) -> np.ndarray:
         # With as many channels as events, only the meaning says which of them it goes with.
         per_channel = array.shape == (*channels,) and ours in _OF_CHANNELS
         if array.shape[:1] == (rows,) and not per_channel:
@@ -179,7 +187,7 @@ def _table(
 
     def read(start: int, stop: int) -> Columns:
         values = samples.read(start, stop, axes[0])
-        columns = {ours: column(ours, start, stop) for ours in found}
+        columns = {ours: column(ours, array, start, stop) for ours, array in found.items()}
         if "board" in columns:
             board, channel = (columns.pop(ours).astype(np.int64) for ours in ("board", "cell_id"))
             columns["cell_id"] = board * CHANNELS_PER_BOARD + channel
@@ -187,6 +195,8 @@ def _table(
             cell = np.arange(channels[0]) if channels else 0
             cell += (in_path or 0) * (CHANNELS_PER_BOARD if channels else 1)
             columns["cell_id"] = np.broadcast_to(cell, (stop - start, *channels))
+        for key in selecting.keys() - columns.keys():
+            columns[key] = column(key, selecting[key], start, stop)
         if isinstance(values, np.ndarray):
             values = values.transpose(axes)
             if channels:  # A row for each record, which is quicker to decode than one an event.
@@ -233,10 +243,32 @@ def _key(
     return {ours: arrays[name] for ours, name in found.items() if name}
 
 
+def _selecting(
+    names: Names, near: Mapping[str, Array], by_path: Mapping[str, Array], options: ReadOptions
+) -> dict[str, Array]:
+    """Find what expressions name: beside the samples, or elsewhere as ``group.name``."""
+    found = {}
+    for name in selection_names(options):
+        if name == "cell_id" or (name == "timestamp" and _times(names, near)):
+            continue
+        if key := selection_column(names, name):
+            found[name] = near[key]
+        elif (path := name.replace(".", "/").strip("/")) in by_path:
+            found[name] = by_path[path]
+        else:
+            raise no_selection_column(name, [*near, *(key.replace("/", ".") for key in by_path)])
+    return found
+
+
 def _optional(names: Names, arrays: Mapping[str, Array], options: ReadOptions) -> dict[str, Array]:
-    wanted = ["gain", "phase", *options.extras]
-    wanted[2:2] = TIME_UNITS if "timestamp" in wanted else ()
+    wanted = ["gain", "phase", *(extra for extra in options.extras if extra != "timestamp")]
     found = {ours: arrays[name] for ours in wanted if (name := names.one(ours))}
+    timed = "timestamp" in (*options.extras, *selection_names(options))
+    return found | (_times(names, arrays) if timed else {})
+
+
+def _times(names: Names, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    found = {ours: arrays[name] for ours in (*TIME_UNITS, "timestamp") if (name := names.one(ours))}
     if (time := found.get("timestamp")) and f"timestamp_{time.units}" in TIME_UNITS:
         del found["timestamp"]
         if _first(time) * _NANOSECONDS[time.units] > _EARLIEST * 1e9:

@@ -22,7 +22,10 @@ from ..sources import FilePlan, FileRange
 from .framed import Framed
 
 _MAGIC, _WAVEFORMS = 0xCAE0, 8
-_ENERGY_BYTES = {1: 2, 2: 8, 4: 2}
+#: The optional fields by their bit in the header, named as in CoMPASS's CSV files.
+_ENERGIES = {1: ("energy", "<u2"), 2: ("calib_energy", "<f8"), 4: ("energyshort", "<u2")}
+#: Those bits, for the sizes that the energies can have without doubt in a file without a header.
+_ENERGIES_OF_SIZE = {0: 0, 4: 5, 8: 2, 12: 7}
 #: The sizes that a record's head can have, the commonest first.
 _HEADS = (24, 25, 22, 23, 32, 33, 30, 31, 28, 29, 21, 20)
 _MOST_BOARDS, _MOST_CHANNELS = 256, 256
@@ -34,11 +37,21 @@ def _lengths(heads: np.ndarray) -> np.ndarray:
 
 
 def _scalars(heads: np.ndarray) -> Columns:
-    return {"cell_id": heads["board"].astype(np.int64) * CHANNELS_PER_BOARD + heads["channel"]}
+    cell = heads["board"].astype(np.int64) * CHANNELS_PER_BOARD + heads["channel"]
+    named = [name for name in heads.dtype.names or () if name not in ("unknown", "code", "length")]
+    return {"cell_id": cell} | {name: heads[name] for name in named}
 
 
-def _framed(source: pa.NativeFile, start: int, size: int) -> Framed:
-    fields = [("board", "<u2"), ("channel", "<u2"), ("other", f"V{size - 8}"), ("length", "<u4")]
+def _energies(bits: int) -> list[tuple[str, str]]:
+    return [field for bit, field in _ENERGIES.items() if bits & bit]
+
+
+def _framed(source: pa.NativeFile, start: int, size: int, bits: int | None = None) -> Framed:
+    between, has_code = size - 20 - size % 2, size % 2
+    bits = _ENERGIES_OF_SIZE.get(between) if bits is None else bits
+    fields = [("board", "<u2"), ("channel", "<u2"), ("timetag", "<u8")]
+    fields += [("unknown", f"V{between}")] if bits is None else _energies(bits)
+    fields += [("flags", "<u4"), *[("code", "u1")] * has_code, ("length", "<u4")]
     return Framed(source, start, np.dtype(fields), np.dtype("<u2"), _lengths, _scalars)
 
 
@@ -85,7 +98,7 @@ def _open(source: pa.NativeFile) -> Framed:
             "this CoMPASS file lists energies but holds no waveforms. Record in the acquisition "
             "mode Waves, or move it away from the input."
         )
-    return _framed(source, 2, 21 + sum(n for bit, n in _ENERGY_BYTES.items() if flags & bit))
+    return _framed(source, 2, 21 + np.dtype(_energies(flags)).itemsize, flags)
 
 
 def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:

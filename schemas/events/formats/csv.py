@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...parsing.arrow import BadValueError, Lists, make_lists
+from ...parsing.arrow import BadValueError, Lists, compute, make_lists
 from ...parsing.csv import Block, Header, blocks, find_header, head_of, is_numeric
 from ...parsing.encoding import Text
 from ...parsing.names import TIME_UNITS, Names
@@ -60,7 +60,16 @@ class _File:
                 except pa.ArrowInvalid:
                     text = parse_numbers(text, path[0], decimal_mark([text], self.decimal))
             columns[path[0]] = text
+        for name, *_ in self.layout.selecting.values():
+            if name not in columns and name not in self.layout.folders:
+                columns[name] = self._with_points(block.column(names.index(name)))
         return pa.record_batch(columns)
+
+    def _with_points(self, text: pa.Array) -> pa.Array:
+        """Give numbers a decimal point. Whether they are numbers is for the expression to say."""
+        if decimal_mark([text], self.decimal) != ",":
+            return text
+        return compute().replace_substring_regex(text, r"^(\s*[+-]?\d+),(\d)", r"\1.\2")
 
     def _samples(self, block: Block) -> pa.Array:
         width, first = len(self.header.names), self.samples[0]
@@ -159,7 +168,7 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     chunks = text.chunks(size=1 << 20)
     for block in itertools.islice(blocks(chunks, file.header, file.header.lines), _MOST_BLOCKS):
         with _at_line(block):
-            counts += record_lengths(file.batch(block), file.layout)
+            counts += record_lengths(file.batch(block), file.layout, options)
         rows += len(block)
         if len(file.samples) > 1 or not only_short_records(counts, options):
             break

@@ -18,6 +18,7 @@ import pyarrow as pa
 from ...errors import InputError
 from ..batch import ReadOptions
 from ..channels import channel_in
+from ..layout import selection_names
 from ..lengths import check_record_length
 from ..records import Columns, Records, record_reader
 
@@ -94,6 +95,8 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[li
             columns["cell_id"] = np.full(len(rows), channel)
         if version == "2.2":
             columns["timestamp_us"] = rows["microseconds"]
+            if selection_names(options):
+                columns["subframe"] = rows["subframe"]
         elif offset:
             ticks = 250 * rows["milliseconds"].astype(np.int64) + rows["four_microseconds"]
             columns["timestamp_us"] = round(offset * 1e6) + 4 * ticks

@@ -148,7 +148,7 @@ def _lengths(
     counts: Counter[int] = Counter()
     scanned = 0
     for data in file.reader.iter_batches(max(batch_rows(mean) // 32, 1), groups, columns, False):
-        counts += record_lengths(data, layout)
+        counts += record_lengths(data, layout, options)
         scanned += data.num_rows
         # The footer's mean length shows whether the rows so far are typical of the file.
         common = max(counts, key=counts.__getitem__, default=0)

@@ -14,7 +14,7 @@ from ...parsing.arrow import Lists, is_list
 from ...parsing.names import TIME_UNITS, Names, listing
 from ..batch import EventBatch, ReadOptions
 from ..decode import batch_rows, decode_at, record_lengths
-from ..layout import Layout, layout_of
+from ..layout import Layout, layout_of, selection_column, selection_names
 from ..lengths import check_record_length, only_short_records
 from ..sources import FilePlan, FileRange, split_into_pieces
 
@@ -47,7 +47,10 @@ def _columns(tree: Tree, options: ReadOptions, start: int, stop: int) -> pa.Reco
     names = Names(list(tree.columns), options.columns)
     for name in names.many("samples"):
         check_record_length(tree.values(name) / max(tree.entries, 1), nested=True)
-    times = TIME_UNITS if "timestamp" in options.extras else ()
+    selecting = selection_names(options)
+    for name in selecting:
+        selection_column(names, name)
+    times = TIME_UNITS if "timestamp" in (*options.extras, *selecting) else ()
     for ours in (*_SCALARS, *options.extras, *times):
         names.one(ours)
     return pa.record_batch(
@@ -78,7 +81,7 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     for i, start in enumerate(dict.fromkeys([0, last // 2, last, *range(step, last, step)[:200]])):
         if layout.fixed_length is None:
             data = _columns(tree, options, start, min(start + step, tree.entries))
-        counts += record_lengths(data, layout)
+        counts += record_lengths(data, layout, options)
         looked, values = looked + len(data), values + _values_per_row(data, layout) * len(data)
         if layout.fixed_length is not None or (i > 1 and not only_short_records(counts, options)):
             break

@@ -78,7 +78,8 @@ def _framed(source: pa.NativeFile, words: int, sample: np.dtype, channel: int | 
 
     def scalars(heads: np.ndarray) -> Columns:
         cell = cell_id(heads["board"], heads["channel"] if channel is None else channel)
-        return {"cell_id": cell, "event_id": heads["counter"]}
+        others = {name: heads[name] for name in ("board", "channel", "pattern")}
+        return {"cell_id": cell, "event_id": heads["counter"], **others}
 
     return Framed(source, 0, head, sample, lengths, scalars)
 

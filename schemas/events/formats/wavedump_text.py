@@ -62,7 +62,8 @@ def _with_headers(records: list[str], path: str) -> Columns:
             fields[field[1].strip()], at = field[2].strip(), field.end()
         try:
             channel = trigger_channel(fields["Channel"]) or int(fields["Channel"])
-            numbers.append((int(fields["BoardID"]), channel, int(fields["Event Number"])))
+            pattern = int(fields.get("Pattern") or "0", 16)
+            numbers.append((int(fields["BoardID"]), channel, int(fields["Event Number"]), pattern))
             body, stated = record[at:].split(), int(stated)
         except (KeyError, ValueError):
             raise InputError(
@@ -72,9 +73,10 @@ def _with_headers(records: list[str], path: str) -> Columns:
         # A record that is not as long as it says becomes an empty one, and so is of wrong length.
         lengths.append(stated if len(body) == stated else 0)
         bodies.append(record[at:] if lengths[-1] else "")
-    board, channel, counter = np.array(numbers, np.int64).T
+    board, channel, counter, pattern = np.array(numbers, np.int64).T
     cell = cell_id(board, trigger_channel(path.rpartition("/")[2]) or channel)
-    return {"cell_id": cell, "event_id": counter, "samples": _samples("\n".join(bodies), lengths)}
+    others = {"event_id": counter, "board": board, "channel": channel, "pattern": pattern}
+    return {"cell_id": cell, **others, "samples": _samples("\n".join(bodies), lengths)}
 
 
 def _blocks(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[Columns]:
@@ -138,7 +140,7 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     if not blocks:
         return FilePlan(warnings=[CUT_OFF])
     layout = layout_of(blocks[0].schema, options, path)
-    counts = sum((record_lengths(data, layout) for data in blocks), Counter[int]())
+    counts = sum((record_lengths(data, layout, options) for data in blocks), Counter[int]())
     scale = max(source.size() / (2 * _CHUNK_BYTES), 1)
     rows = sum(map(len, blocks))
     if "cell_id" in blocks[0].schema.names:
