@@ -23,7 +23,7 @@ from .columns import Source, source_of
 from .files import read_tables
 from .join import join
 from .raw import Columns, RawTable
-from .values import Stored
+from .values import Stored, no_shape
 
 _MOST_COPIED_POINTS = 1 << 24
 
@@ -146,6 +146,46 @@ class Conditions:
         stale = set(names_of(Life.NOISE) if new_noise else ()) & set(extra.column_names)
         return replace(self, extra=extra.drop_columns(sorted(stale)))
 
+    def for_job(self, samples: Slice | None = None, need_shape: bool | None = None) -> Conditions:
+        """Return these conditions as if they had been read with a job's options.
+
+        Whoever reads conditions may not know yet that the job starts flat, or which `samples` it
+        keeps. None leaves an option as it was given.
+        """
+        if (stored := self._stored) is None:
+            return self
+        need_shape = stored.need_shape if need_shape is None else need_shape
+        if need_shape and stored.shape is None:
+            raise no_shape(stored.name, stored.found)
+        samples = stored.samples if samples is None else self._still_to_slice(samples)
+        if (samples, need_shape) == (stored.samples, stored.need_shape):
+            return self
+        stored = replace(stored, samples=samples, need_shape=need_shape)
+        arrays, _ = stored.resolve(None, None)
+        return replace(self, n_samples=None, _stored=stored, **arrays)._with_stated_length()
+
+    def _still_to_slice(self, samples: Slice) -> Slice | None:
+        """Return `samples`, or None if these are constants for the samples kept or their bins."""
+        if self._stored is None or len(set(self._stored.lengths())) != 1:
+            return samples
+        text, made_with = format_samples(samples), self.column("made_with_samples")
+        if made_with is None:  # Format version 1 has it in the metadata.
+            same = f'"samples": "{text}"' in self.metadata.get(OPTIONS_KEY, "")
+        else:
+            same = made_with.unique().to_pylist() == [f"[{text}]"]
+        return None if same or self.column("record_edges") is not None else samples
+
+    def _with_stated_length(self) -> Conditions:
+        """Settle N now, if the events cannot change it."""
+        if self._stored is None or not (lengths := self._stored.lengths()):
+            return self
+        if (samples := self._stored.samples) is None:
+            return self.with_length(lengths[0])
+        start, stop = samples[0] or 0, samples[1] or 0
+        if start >= 0 and stop > 0 and set(lengths) == {len(selected(samples, stop))}:
+            return self.with_length(lengths[0])
+        return self
+
     def with_length(self, n_samples: int | None, record_length: int | None = None) -> Conditions:
         """Return these conditions for records of N samples, with ``--samples`` applied.
 
@@ -204,7 +244,7 @@ def read_conditions(
     columns: Columns | Mapping[str, str] = (),
     samples: Slice | slice | str | None = None,
     *,
-    need_shape: bool = True,
+    need_shape: bool | None = None,
     need_noise: bool = True,
     phase: float | None = None,
 ) -> Conditions:
@@ -220,7 +260,8 @@ def read_conditions(
         ``--samples``. It is remembered here and applied by `Conditions.with_length`, because
         only the length of the events' records shows whether the conditions are already sliced.
     need_shape, need_noise
-        Whether it is an error if the files have none, and a `problem` if a row has none.
+        Whether it is an error if the files have none, and a `problem` if a row has none. By
+        default the job decides whether it needs a shape: see `Conditions.for_job`.
     phase
         ``--phase``: keep only the rows of this phase, and those that serve any.
     """
@@ -234,7 +275,7 @@ def conditions_from_table(
     columns: Columns | Mapping[str, str] = (),
     samples: Slice | slice | str | None = None,
     *,
-    need_shape: bool = True,
+    need_shape: bool | None = None,
     need_noise: bool = True,
     phase: float | None = None,
 ) -> Conditions:
@@ -248,16 +289,16 @@ def _conditions(
     tables: list[RawTable],
     columns: Columns,
     samples: Slice | None,
-    need_shape: bool,
+    need_shape: bool | None,
     need_noise: bool,
     phase: float | None,
 ) -> Conditions:
     sources = [source_of(table, columns, phase) for table in tables]
     notes = [] if phase is None else _check_phase(sources, phase)
     source = join(sources)
-    stored = Stored.of(source, samples, need_shape=need_shape, need_noise=need_noise)
-    if samples and len(set(stored.lengths())) == 1 and _already_sliced(source, samples):
-        stored, samples = replace(stored, samples=None), None
+    stored = Stored.of(source, None, need_shape=bool(need_shape), need_noise=need_noise)
+    if need_shape is None:
+        stored = replace(stored, need_shape=stored.shape is not None)
     arrays, _ = stored.resolve(None, None)
     others = source.extra_table()
     afresh = set(names_of(Life.LEARNED, Life.RESULT)) - set(APPLIED)
@@ -275,19 +316,10 @@ def _conditions(
         _stored=stored,
         **arrays,
     )
-    lengths = stored.lengths()
-    if not lengths:
-        return conditions
-    if samples is None:
-        return conditions.with_length(lengths[0])
-    start, stop, _ = samples
-    if (
-        (start or 0) >= 0
-        and (stop or 0) > 0
-        and set(lengths) == {len(selected(samples, stop or 0))}
-    ):
-        return conditions.with_length(lengths[0])
-    return conditions
+    if samples:
+        sliced = replace(stored, samples=conditions._still_to_slice(samples))
+        conditions = replace(conditions, _stored=sliced)
+    return conditions._with_stated_length()
 
 
 def _check_phase(sources: list[Source], phase: float) -> list[str]:
@@ -302,12 +334,3 @@ def _check_phase(sources: list[Source], phase: float) -> list[str]:
             f"from {phases[0]:g} to {phases[-1]:g}: {listing([f'{p:g}' for p in phases], 8)}."
         )
     return []
-
-
-def _already_sliced(source: Source, samples: Slice) -> bool:
-    """Tell whether these are constants for the samples kept, or for bins made of them."""
-    text, made_with = format_samples(samples), source.extra.get("made_with_samples")
-    if made_with is None and f'"samples": "{text}"' in source.metadata.get(OPTIONS_KEY, ""):
-        return True  # Format version 1.
-    same = made_with is not None and made_with.unique().to_pylist() == [f"[{text}]"]
-    return same or "record_edges" in source.extra

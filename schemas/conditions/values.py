@@ -87,6 +87,13 @@ def _not_finite(values: np.ndarray) -> np.ndarray:
     return any_in_row(~np.isfinite(values))
 
 
+def no_shape(name: str, found: str) -> InputError:
+    return InputError(
+        f"{name}: no row has a shape (a list, or shape_0, shape_1, …). {found}Name the "
+        "column with --column shape=NAME, add a file of shapes, or start from --flat."
+    )
+
+
 @dataclass(frozen=True)
 class Stored:
     """The numbers of the conditions at their stored lengths."""
@@ -106,6 +113,8 @@ class Stored:
     warnings: list[str]
     #: Those of ofcal's own columns that have a value for each sample.
     own: dict[str, pa.Array]
+    #: Which columns the files have, in words for an error.
+    found: str
 
     @classmethod
     def of(
@@ -121,10 +130,7 @@ class Stored:
             f"{warning.removeprefix(f'{name}: ')} " for warning in source.warnings
         )
         if need_shape and shape is None:
-            raise InputError(
-                f"{name}: no row has a shape (a list, or shape_0, shape_1, …). {found}Name the "
-                "column with --column shape=NAME, add a file of shapes, or start from --flat."
-            )
+            raise no_shape(name, found)
         if need_noise and covariance is None and np.isnan(sigma).all():
             raise InputError(
                 f"{name}: no row has noise, as sigma or covariance. {found}Name the column with "
@@ -153,7 +159,7 @@ class Stored:
         own = {what: array for what, array in source.extra.items() if what in by_sample}
         return cls(
             *(name, samples, need_shape, need_noise, shape, derivative, lags, covariance),
-            *(sigma, pedestal, bad_pedestal, bad, warnings, own),
+            *(sigma, pedestal, bad_pedestal, bad, warnings, own, found),
         )
 
     def lengths(self) -> list[int]:

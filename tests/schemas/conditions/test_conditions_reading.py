@@ -116,7 +116,6 @@ def test_ids_of_64_bits_and_a_default_row(load):
         (WIDE.replace("16,0,", "16,HG,"), "line 2: gain is 'HG'"),
         (WIDE.replace("shape_2", "shape_4"), "gap or a repeat"),
         (WIDE.replace("sigma", "rms"), "no row has noise.*--column sigma=rms"),
-        (WIDE.replace("shape", "pulse"), "no row has a shape.*pulse_1.*--flat"),
         (WIDE.replace("cell_id", "chan").replace(",2,2,", ",0,2,"), "no column cell_id.*chan"),
         (WIDE.partition("\n")[0], "no rows"),
         ("cell_id;sigma;shape\n1;1.234;1 2 3\n", "line 2: .*thousands"),
