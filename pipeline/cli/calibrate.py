@@ -91,7 +91,7 @@ def calibrate(
 
 @shared(
     *("overwrite", "threshold", "fit", "polarity", "saturation", "period"),
-    *("samples", "column", "skip_bad_files"),
+    *("samples", "column", "select", "skip_bad_files"),
 )
 def inspect(
     events: Annotated[list[str], EVENTS],

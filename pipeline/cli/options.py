@@ -71,6 +71,9 @@ SHARED = {
     "column": _option(list[str] | None, None, "--column", "NAME=THEIRS",
         "Read ofcal's column NAME from the column THEIRS, or from that data set of an HDF5 or "
         "NumPy file. Repeatable."),
+    "select": _option(str | None, None, "--select", "EXPRESSION",
+        "Use only the events whose other columns satisfy this, as in 'trigger == 1 and not "
+        "flags & 0x80'."),
     "skip_bad_files": _option(bool, False, "--skip-bad-files", None,
         "List damaged event files and pass over them, instead of stopping."),
     "runner": _option(str, "DirectRunner", "--runner", "NAME",
@@ -86,7 +89,7 @@ METHOD = (
     *("threshold", "fit", "estimator", "refine", "min_events", "flat", "polarity", "saturation"),
     *("keep_time", "lam", "efficiency", "period", "q2_edges", "model", "one_pass"),
 )
-READING = ("samples", "phase", "column", "skip_bad_files")
+READING = ("samples", "phase", "column", "select", "skip_bad_files")
 RUNNING = ("runner", "master", "workers")
 
 EVENTS: Any = typer.Argument(metavar="EVENTS...", help="Event files, folders or globs.")
@@ -188,11 +191,13 @@ def settings_of(options: dict[str, Any]) -> Settings:
 
 def inputs_of(events: list[str], options: dict[str, Any]) -> Inputs:
     from ...schemas.events.batch import ReadOptions
+    from ...schemas.events.expression import parse_expression
     from ...schemas.parsing.selection import parse_columns, parse_samples
     from ..inputs import Inputs
 
     samples = None if options["samples"] is None else parse_samples(options["samples"])
-    reading = ReadOptions(samples, parse_columns(options["column"] or ()))
+    select = None if options.get("select") is None else parse_expression(options["select"]).text
+    reading = ReadOptions(samples, parse_columns(options["column"] or ()), select=select)
     skip = options.get("skip_bad_files", False)
     return Inputs(
         events, options.get("conditions") or (), reading, skip, phase=options.get("phase")
