@@ -20,9 +20,10 @@ from .batch import EventBatch, ReadOptions
 from .channels import merged_channels
 from .copies import find_copies
 from .decode import batch_rows, decode_at, record_lengths
+from .growing import beginning
 from .layout import Layout, layout_of
 from .lengths import chosen_length, commonest_length, with_lengths
-from .sources import FilePlan, FileRange, event_source, sniff
+from .sources import Appendable, FilePlan, FileRange, event_source, sniff
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Plan:
         What the user should hear of.
     period
         The time between the samples that are kept, in nanoseconds, if the files give one.
+    one_channel
+        The files whose name gives their cell, unless ``--column cell_id=`` says that this is meant.
     """
 
     pieces: list[FileRange]
@@ -55,6 +58,7 @@ class Plan:
     skipped: dict[str, str]
     warnings: list[str]
     period: float | None = None
+    one_channel: tuple[str, ...] = ()
 
     @property
     def formats(self) -> tuple[str, ...]:
@@ -78,11 +82,8 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
     def plan_file(file: EventFile, options: ReadOptions) -> list[FileRange]:
         try:
             with blame(file.path), open_file(file.path) as source:
-                if not (size := source.size()):
-                    return []
-                name = sniff(source, file.path, options)
-                plans[file.path] = found = event_source(name).plan(source, file.path, options)
-                return [FileRange(file.path, n, name, a, b, size) for a, b, n in found.ranges]
+                plans[file.path], pieces = _plan_file(source, file, options)
+                return pieces
         except BadFileError as error:
             if not skip_bad_files:
                 raise
@@ -96,7 +97,9 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
     # With a remote store the time goes in waiting for it.
     with ThreadPoolExecutor(1 if all(is_local(file.path) for file in files) else 16) as pool:
         pieces += chain(*pool.map(lambda file: plan_file(file, expecting), files[1:]))
-        copies = find_copies({p.path: _identity(p, plans[p.path]) for p in pieces}, pool.map)
+        copies = find_copies(
+            {p.path: _identity(p, plans[p.path]) for p in pieces if not p.may_grow}, pool.map
+        )
     skipped |= {
         redact(copy): f"it has the same content as {redact(original)}, and events count once."
         for copy, original in copies.items()
@@ -112,15 +115,58 @@ def plan(files: Sequence[EventFile], options: ReadOptions, *, skip_bad_files: bo
         return Plan([], options, ("cell_id",), (), skipped, warnings)
 
     key_columns = _same_key(layouts)
+    named = ()
     if dict(options.columns).get("cell_id") != "":
-        warnings += _of_one_channel(layouts)
+        named = tuple(path for path, layout in layouts.items() if layout.one_channel is not None)
+        warnings += [*merged_channels(named), *_unused_labels(layouts)]
     extras = _shared_extras(layouts, options, warnings)
     options = replace(_with_lengths(plans, options, warnings), extras=extras)
     mapped = frozenset().union(*(layout.mapped for layout in layouts.values()))
     for ours, theirs in options.columns:
         if theirs and ours not in mapped and ours in ("samples", "gain", "phase", *extras):
             warnings.append(f"--column {ours}={theirs}: the event files have no column {theirs}.")
-    return Plan(pieces, options, key_columns, extras, skipped, warnings, _period(plans, options))
+    period = _period(plans, options)
+    return Plan(pieces, options, key_columns, extras, skipped, warnings, period, named)
+
+
+def _plan_file(
+    source: pa.NativeFile, file: EventFile, options: ReadOptions
+) -> tuple[FilePlan, list[FileRange]]:
+    may_grow = file.span is not None
+    if not (file.span if may_grow else source.size()):
+        return FilePlan(), []
+    name = sniff(beginning(source, file.size) if may_grow else source, file.path, options)
+    reader = event_source(name)
+    if file.span is None:
+        found = reader.plan(source, file.path, options)
+    elif isinstance(reader, Appendable):
+        source = beginning(source, file.span.stop)
+        found = reader.plan_from(source, file.path, options, file.span.start)
+    else:
+        raise InputError("it has changed its format since it was listed.")
+    size = source.size()
+    return found, [FileRange(file.path, n, name, a, b, size, may_grow) for a, b, n in found.ranges]
+
+
+def whole_records(file: EventFile, options: ReadOptions) -> range | None:
+    """Return the bytes that hold whole records, among the first `file.size` of a file.
+
+    The result is None unless the file is of a kind that grows by appending. If the file has a
+    `span`, its start is taken as a hint of where a record begins.
+
+    Raises
+    ------
+    BadFileError
+        As `plan` does. A file that is too short yet to tell its format by is among these.
+    """
+    with blame(file.path), open_file(file.path) as whole:
+        if not (source := beginning(whole, file.size)).size():
+            return range(0)
+        reader = event_source(sniff(source, file.path, options))
+        if not isinstance(reader, Appendable):
+            return None
+        known = 0 if file.span is None else file.span.start
+        return reader.whole_records(source, file.path, options, known)
 
 
 def _some(paths: list[str]) -> str:
@@ -145,16 +191,15 @@ def _told(files: Sequence[EventFile], plans: dict[str, FilePlan]) -> list[str]:
     return [f"{_some(them)}: {warning}" for warning, them in paths.items()]
 
 
-def _of_one_channel(layouts: dict[str, Layout]) -> list[str]:
-    labels = {path: layout.one_channel for path, layout in layouts.items()}
-    warnings = merged_channels(path for path in labels if labels[path] is not None)
-    if doubtful := {path: names for path, names in labels.items() if names}:
-        warnings.append(
-            f"{_some(list(doubtful))}: no column cell_id, so read as one channel. If one of "
-            f"{listing(next(iter(doubtful.values())), 8)} tells channels apart, pass --column "
-            "cell_id=NAME. If none does, --column cell_id= says so."
-        )
-    return warnings
+def _unused_labels(layouts: dict[str, Layout]) -> list[str]:
+    doubtful = {path: layout.one_channel for path, layout in layouts.items() if layout.one_channel}
+    if not doubtful:
+        return []
+    return [
+        f"{_some(list(doubtful))}: no column cell_id, so read as one channel. If one of "
+        f"{listing(next(iter(doubtful.values())), 8)} tells channels apart, pass --column "
+        "cell_id=NAME. If none does, --column cell_id= says so."
+    ]
 
 
 def _same_key(layouts: dict[str, Layout]) -> tuple[str, ...]:
@@ -223,9 +268,9 @@ def _with_lengths(
 @contextmanager
 def _opened(piece: FileRange) -> Iterator[pa.NativeFile]:
     with blame(piece.path), open_file(piece.path) as source:
-        if piece.size not in (-1, source.size()):
+        if not piece.may_grow and piece.size not in (-1, source.size()):
             raise InputError("it has changed since the job began. Run again once it is complete.")
-        yield source
+        yield beginning(source, piece.size) if piece.may_grow else source
 
 
 def read_range(piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:

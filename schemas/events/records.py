@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -52,6 +53,8 @@ class Records:
         What the user should hear about the file.
     mapped
         ofcal's names for which `read` has followed a ``--column`` option.
+    starts
+        The byte at which each row begins, in a file that grows by rows of one size.
     """
 
     count: int
@@ -63,6 +66,7 @@ class Records:
     in_order: bool = False
     warnings: Sequence[str] = ()
     mapped: frozenset[str] = frozenset()
+    starts: range = range(0)
 
 
 Opener = Callable[[pa.NativeFile, str, ReadOptions], AbstractContextManager[Sequence[Records]]]
@@ -88,6 +92,13 @@ def record_reader(
             yield from _read(tables, piece, options)
 
     return plan, read
+
+
+def plan_rows_from(table: Records, path: str, options: ReadOptions, start: int) -> FilePlan:
+    """Plan the rows of a file's one table that begin at or after a byte."""
+    found, first = _plan([table], path, options), bisect.bisect_left(table.starts, start)
+    edges = [(max(a, first), b) for a, b, _ in found.ranges if b > first]
+    return replace(found, ranges=[(a, b, b - a) for a, b in edges])
 
 
 def _plan(tables: Sequence[Records], path: str, options: ReadOptions) -> FilePlan:

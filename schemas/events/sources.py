@@ -8,11 +8,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module, metadata
-from typing import Protocol, cast
+from typing import Protocol, cast, runtime_checkable
 
 import pyarrow as pa
 
 from ..errors import InputError, OfcalError
+from ..parsing.csv import find_header
+from ..parsing.encoding import Text
 from .batch import EventBatch, ReadOptions
 from .layout import Layout
 
@@ -24,6 +26,7 @@ PIECE_VALUES = 5 << 20
 NO_HEADERS = (
     "If WaveDump wrote it without headers, give its RECORD_LENGTH, as in --column wavedump=1024."
 )
+_NUMBERS = re.compile(rb"([-.\d]{1,16}\r?\n)*[-.\d]{0,16}\r?")
 _REMEDY = "Convert it, or move it away from the input."
 _FOREIGN = {
     b"PK\x03\x04": "a ZIP archive or a spreadsheet",
@@ -65,6 +68,8 @@ class FileRange:
         The range of row groups, rows or bytes.
     size
         The size of the file when it was planned, by which a replaced file is noticed.
+    may_grow
+        Whether the file may be longer by now. It is then read as if it ended at `size`.
     """
 
     path: str
@@ -73,6 +78,7 @@ class FileRange:
     start: int = 0
     stop: int = 1
     size: int = -1
+    may_grow: bool = False
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,26 @@ class EventSource(Protocol):
         ...
 
 
+@runtime_checkable
+class Appendable(Protocol):
+    """What a format has besides, if its files grow by records being appended."""
+
+    def whole_records(
+        self, source: pa.NativeFile, path: str, options: ReadOptions, known: int
+    ) -> range | None:
+        """Return the bytes of the whole records, or None if this file cannot be read in parts.
+
+        `known` is an earlier end of them, or 0, which may spare a walk through the file.
+        """
+        ...
+
+    def plan_from(
+        self, source: pa.NativeFile, path: str, options: ReadOptions, start: int
+    ) -> FilePlan:
+        """Plan the records that begin at or after this byte."""
+        ...
+
+
 @functools.cache
 def _plug_ins() -> metadata.EntryPoints:
     return metadata.entry_points(group="ofcal.event_sources")
@@ -144,10 +170,23 @@ def split_into_pieces(sizes: Sequence[float]) -> Iterator[tuple[int, int]]:
             start, values = stop, 0
 
 
+def _names_columns(source: pa.NativeFile, options: ReadOptions) -> bool:
+    """Tell whether a file is text with a line that names some of ofcal's columns."""
+    try:
+        lines = next(Text.of(source).chunks(size=1 << 16), "").split("\n")
+        header = find_header(lines[:-1], options.columns)
+    except (InputError, OSError, ValueError):
+        return False
+    return header is not None and header.recognised
+
+
 def sniff(source: pa.NativeFile, path: str, options: ReadOptions | None = None) -> str:
     """Return the name of a file's format, from its content and not from its name."""
+    bare = options is not None and "wavedump" in dict(options.columns)
     for name in FORMATS[:-1]:
-        if event_source(name).recognises(source):
+        # Small samples can pass for the heads of CoMPASS's records.
+        doubtful = bare and name == "compass" and not path.lower().endswith(".bin")
+        if not doubtful and event_source(name).recognises(source):
             return name
     for name in sorted(_plug_ins().names):
         if event_source(name).recognises(source):
@@ -162,10 +201,11 @@ def sniff(source: pa.NativeFile, path: str, options: ReadOptions | None = None) 
             f"despite its name this is not {what} file: it begins with {head[:12]!r}. Copy or "
             "write it again, or give it the name of its real format."
         )
+    if options and bare and not _names_columns(source, options):
+        # Samples can spell anything but lines of numbers, since they hardly change.
+        return "wavedump_text" if _NUMBERS.fullmatch(source.read_at(512, 0)) else "wavedump"
     if event_source("csv").recognises(source):
         return "csv"
-    if options and "wavedump" in dict(options.columns):
-        return "wavedump"
     raise InputError(
         f"its format is none that ofcal reads: it begins with {head[:12]!r}. "
         + (NO_HEADERS if re.search(r"(wave|TR)[_\d]+\.dat$", path) else _REMEDY)

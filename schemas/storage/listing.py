@@ -40,13 +40,15 @@ Globs = frozenset[tuple[str, ...]]
 class EventFile:
     """A file by its absolute path or URL, its size in bytes and its time of last change.
 
-    `repeated_in` names the files that were left out because they repeat its events.
+    `repeated_in` names the files that were left out because they repeat its events. With a
+    `span`, only the records that begin in those bytes are read (see `plan.whole_records`).
     """
 
     path: str
     size: int
     mtime_ns: int
     repeated_in: tuple[str, ...] = field(default=(), compare=False)
+    span: range | None = field(default=None, compare=False)
 
 
 def list_files(patterns: Sequence[str], *, allow_empty: bool = False) -> list[EventFile]:

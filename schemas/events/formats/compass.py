@@ -105,5 +105,13 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     return _open(source).plan(path, options)
 
 
+def plan_from(source: pa.NativeFile, path: str, options: ReadOptions, start: int) -> FilePlan:
+    return _open(source).plan_from(path, options, start)
+
+
+def whole_records(source: pa.NativeFile, path: str, options: ReadOptions, known: int) -> range:
+    return _open(source).whole_records(known)
+
+
 def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
     return _open(source).read(piece, options)

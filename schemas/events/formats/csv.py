@@ -21,6 +21,7 @@ from ...parsing.numbers import cast_all, decimal_mark, parse_items, parse_lists,
 from ...storage.urls import open_file
 from ..batch import EventBatch, ReadOptions
 from ..decode import decode, record_lengths
+from ..growing import beginning, end_of_lines, is_plain, line_start
 from ..layout import Layout, layout_of
 from ..lengths import only_short_records
 from ..sources import FilePlan, FileRange
@@ -159,7 +160,37 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> _File | Non
     return _File(text, header, layout, samples, open_ended, head, decimal)
 
 
+def _is_divisible(text: Text, lines: list[str]) -> bool:
+    """Tell whether each line is a row, and can be read without those before it."""
+    return is_plain(text) and not any(line.count('"') % 2 for line in lines)
+
+
+def _first_row(file: _File) -> int:
+    """Return the byte after the header."""
+    at = 0
+    for _ in range(file.header.lines):
+        at = line_start(file.text.source, at + 1)
+    return at
+
+
+def whole_records(
+    source: pa.NativeFile, path: str, options: ReadOptions, known: int
+) -> range | None:
+    if not is_plain(Text.of(source)):
+        return None
+    lines = beginning(source, end_of_lines(source))
+    if (file := _open(lines, path, options) if lines.size() else None) is None:
+        return range(0)
+    if not _is_divisible(file.text, file.head[file.header.lines :]):
+        return None
+    return range(_first_row(file), lines.size())
+
+
 def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
+    return plan_from(source, path, options, 0)
+
+
+def plan_from(source: pa.NativeFile, path: str, options: ReadOptions, start: int) -> FilePlan:
     file = _open(source, path, options)
     if file is None:
         return FilePlan()
@@ -178,27 +209,11 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
         each = (sum(map(len, lines)) + len(lines)) / max(len(lines), 1) or 1
         scale = (4 if text.compression else 1) / len("\n".encode(text.encoding))
         total = max(rows, int(size * scale / each))
-    divisible = (
-        text.encoding == "utf-8"
-        and not text.compression
-        and b"\n" in next(text.raw(size=_HEAD_BYTES))
-        and not any(line.count('"') % 2 for line in lines)
-    )
-    count = -(-size // PIECE_BYTES) if divisible else 1
-    edges = [size * i // count for i in range(count + 1)]
-    ranges = [(a, b, max(total // count, 1)) for a, b in itertools.pairwise(edges)]
+    start = start if start and start > _first_row(file) else 0
+    count = -(-(size - start) // PIECE_BYTES) if _is_divisible(text, lines) else 1
+    edges = [start + (size - start) * i // count for i in range(count + 1)]
+    ranges = [(a, b, max(total * (b - a) // size, 1)) for a, b in itertools.pairwise(edges)]
     return FilePlan(file.layout, ranges, Counter({n: c * total // rows for n, c in counts.items()}))
-
-
-def _line_start(text: Text, position: int) -> int:
-    """Return the first position at or after this one where a line begins."""
-    if position in (0, text.source.size()):
-        return position
-    for chunk in text.raw(position - 1, size=1 << 16):
-        if (found := chunk.find(b"\n")) >= 0:
-            return position + found
-        position += len(chunk)
-    return text.source.size()
 
 
 @contextlib.contextmanager
@@ -214,7 +229,7 @@ def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Itera
     if file is None:
         return
     text = file.text
-    start, stop = _line_start(text, piece.start), _line_start(text, piece.stop)
+    start, stop = line_start(source, piece.start), line_start(source, piece.stop)
     cut = (start, stop) != (0, source.size())
     skip = 0 if start else file.header.lines
     try:

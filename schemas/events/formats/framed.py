@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -125,6 +125,35 @@ class Framed:
             ranges, rest = [(self.start, size, total)], size - self._end_of_records(end)
         lengths = Counter({n: max(c * total // counts.total(), 1) for n, c in counts.items() if n})
         return FilePlan(layout, ranges, lengths, warnings=[CUT_OFF] * bool(rest))
+
+    def plan_from(self, path: str, options: ReadOptions, start: int) -> FilePlan:
+        """Plan the records that begin at or after a byte."""
+        at = self._record_before(start, start)
+        at = max((end for _, _, end in self._blocks(at, start)), default=at)
+        if at < start:  # The byte lies within this record.
+            at += self._size(self.length_at(at) or 0)
+        found = replace(self, start=at).plan(path, options)
+        # The few new records may all be short ones, which does not make the file one of those.
+        return replace(found, lengths=self.plan(path, options).lengths) if start else found
+
+    def whole_records(self, known: int) -> range:
+        """Return the bytes of the whole records. One may be `known` to begin at some byte."""
+        size = self.source.size()
+        at = self._record_before(size, known)
+        return range(self.start, max((end for _, _, end in self._blocks(at, size)), default=at))
+
+    def _record_before(self, position: int, known: int) -> int:
+        """Return a byte up to `position` where a record begins, as near as is quickly found."""
+        length = self.length_at(self.start)
+        if length is None or length < 0 or position <= self.start:
+            return self.start
+        rows = max((position - self.start) // (step := self._size(length)) - 1, 0)
+        probes = {self.start + rows * i // 8 * step for i in range(9)}
+        if all(self.length_at(at) == length for at in probes):
+            return max(probes)
+        if known > self.start and len(replace(self, start=known).first_lengths()) == 8:
+            return known
+        return self.start
 
     def _end_of_records(self, at: int) -> int:
         """Return where the whole records end. Only a short way is walked to find out."""

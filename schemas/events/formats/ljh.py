@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Iterator
 from datetime import datetime
 
 import numpy as np
@@ -20,9 +19,11 @@ from ..batch import ReadOptions
 from ..channels import channel_in
 from ..layout import selection_names
 from ..lengths import check_record_length
-from ..records import Columns, Records, record_reader
+from ..records import Columns, Records, plan_rows_from, record_reader
+from ..sources import FilePlan
 
 _HEADER_BYTES = 1 << 16
+_END = re.compile(rb"#End of Header *(\n|\r\n|\r)", re.IGNORECASE)
 #: What comes before the samples. Version 2.1 counts from the header's ``Timestamp offset``.
 _TIMES = {
     "2.1": [("four_microseconds", "u1"), ("unused", "u1"), ("milliseconds", "<u4")],
@@ -41,7 +42,7 @@ def _header(source: pa.NativeFile) -> tuple[dict[str, str], int]:
     head = source.read_at(_HEADER_BYTES, 0)
     # The records may begin with a byte that looks like a line end, so take the header's own.
     ending = re.search(rb"\r\n|\n|\r", head)
-    end = re.search(rb"#End of Header *(\n|\r\n|\r)", head, re.IGNORECASE)
+    end = _END.search(head)
     if not (ending and end):
         raise InputError("its LJH header has no line #End of Header. Copy or write it again.")
     start = end.start(1) + 1 if ending[0] == b"\r" else end.end()
@@ -68,8 +69,7 @@ def _time_of_zero(header: dict[str, str], first: bytes) -> float | None:
     return offset if offset and 0 < offset < 9e9 else None
 
 
-@contextlib.contextmanager
-def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[list[Records]]:
+def _records(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
     header, start = _header(source)
     version = header.get("save file format version", "")[:3]
     word = _number(header, "digitized word size in bytes") or 2
@@ -107,7 +107,24 @@ def _open(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[li
     seconds = (_number(header, "timebase") or 0) * (
         _number(header, "number of samples per point") or 1
     )
-    yield [Records(count, length, read, round(seconds * 1e9, 6) or None, cut_off=bool(rest))]
+    period, starts = (
+        round(seconds * 1e9, 6) or None,
+        range(start, source.size() - rest, record.itemsize),
+    )
+    return Records(count, length, read, period, cut_off=bool(rest), starts=starts)
 
 
-plan, read = record_reader(_open)
+plan, read = record_reader(lambda *file: contextlib.nullcontext([_records(*file)]))
+
+
+def whole_records(source: pa.NativeFile, path: str, options: ReadOptions, known: int) -> range:
+    # A line feed may yet follow a carriage return that ends the file.
+    head = source.read_at(_HEADER_BYTES, 0).removesuffix(b"\r")
+    if source.size() < _HEADER_BYTES and not _END.search(head):
+        return range(0)
+    starts = _records(source, path, options).starts
+    return range(starts.start, starts.stop)
+
+
+def plan_from(source: pa.NativeFile, path: str, options: ReadOptions, start: int) -> FilePlan:
+    return plan_rows_from(_records(source, path, options), path, options, start)

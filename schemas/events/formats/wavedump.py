@@ -19,7 +19,7 @@ from ...errors import InputError
 from ...parsing.key_columns import CHANNELS_PER_BOARD
 from ..batch import EventBatch, ReadOptions
 from ..lengths import check_record_length
-from ..records import Columns, Records, record_reader
+from ..records import Columns, Records, plan_rows_from, record_reader
 from ..sources import FilePlan, FileRange
 from .framed import Framed
 
@@ -108,8 +108,7 @@ def _open(source: pa.NativeFile, path: str) -> Framed:
     return _framed(source, 8 if eight else 6, sample, channel)
 
 
-@contextlib.contextmanager
-def _bare(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[list[Records]]:
+def _bare(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
     """Open a file that was written without headers."""
     length, sample = stated_length(options), _sample_type(source.read_at(1 << 16, 0))
     assert length is not None
@@ -121,16 +120,28 @@ def _bare(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[li
         return {"samples": values.reshape(-1, length), **cell}
 
     count, rest = divmod(source.size(), size)
-    yield [Records(count, length, read, cut_off=bool(rest))]
+    return Records(count, length, read, cut_off=bool(rest), starts=range(0, count * size, size))
 
 
-_plan_bare, _read_bare = record_reader(_bare)
+_plan_bare, _read_bare = record_reader(lambda *file: contextlib.nullcontext([_bare(*file)]))
 
 
 def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
     if recognises(source):
         return _open(source, path).plan(path, options)
     return _plan_bare(source, path, options)
+
+
+def plan_from(source: pa.NativeFile, path: str, options: ReadOptions, start: int) -> FilePlan:
+    if recognises(source):
+        return _open(source, path).plan_from(path, options, start)
+    return plan_rows_from(_bare(source, path, options), path, options, start)
+
+
+def whole_records(source: pa.NativeFile, path: str, options: ReadOptions, known: int) -> range:
+    if recognises(source):
+        return _open(source, path).whole_records(known)
+    return range(_bare(source, path, options).starts.stop)
 
 
 def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:

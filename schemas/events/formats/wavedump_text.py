@@ -20,6 +20,7 @@ from ...parsing.encoding import Text
 from ...parsing.numbers import decimal_mark, parse_numbers
 from ..batch import EventBatch, ReadOptions
 from ..decode import record_lengths
+from ..growing import beginning, end_of_lines, find, is_plain, line_start, tail
 from ..layout import layout_of
 from ..records import CUT_OFF, Columns, events_of, to_arrow
 from ..sources import NO_HEADERS, FilePlan, FileRange
@@ -79,14 +80,21 @@ def _with_headers(records: list[str], path: str) -> Columns:
     return {"cell_id": cell, **others, "samples": _samples("\n".join(bodies), lengths)}
 
 
-def _blocks(source: pa.NativeFile, path: str, options: ReadOptions) -> Iterator[Columns]:
-    """Yield the records. A last one that is cut off comes with no samples."""
-    headers = _head(source).lstrip().startswith(_FIRST)
-    length = None if headers else stated_length(options)
-    if not (headers or length):
+def _bare_length(source: pa.NativeFile, options: ReadOptions) -> int | None:
+    """Return the record length of a file without headers, or None if it has them."""
+    if _head(source).lstrip().startswith(_FIRST):
+        return None
+    if not (length := stated_length(options)):
         raise InputError(f"it has one number on each line. {NO_HEADERS}")
-    rest, last = "", None
-    for chunk in Text.of(source).chunks(size=_CHUNK_BYTES):
+    return length
+
+
+def _blocks(
+    source: pa.NativeFile, path: str, options: ReadOptions, start: int
+) -> Iterator[Columns]:
+    """Yield the records from a byte on. A last one that is cut off comes with no samples."""
+    length, rest, last = _bare_length(source, options), "", None
+    for chunk in Text.of(source).chunks(start, size=_CHUNK_BYTES):
         rest += chunk
         if length:
             whole, _, unended = rest.rpartition("\n")
@@ -135,13 +143,55 @@ def _is_cut_off(source: pa.NativeFile, length: int) -> bool:
     return bool(found) and (len(samples) != length or _ends_short(record))
 
 
+def _record_ends(source: pa.NativeFile, length: int) -> Iterator[np.ndarray]:
+    """Yield the bytes at which the records of a file without headers end."""
+    numbers = 0
+    for at in range(0, source.size(), _CHUNK_BYTES):
+        data = source.read_at(_CHUNK_BYTES + 1, at) + b"\n" * (at + _CHUNK_BYTES >= source.size())
+        is_space = np.frombuffer(data, np.uint8) <= ord(" ")
+        ends = at + 1 + np.flatnonzero(is_space[1:] & ~is_space[:-1])
+        yield ends[(length - 1 - numbers) % length :: length]
+        numbers += len(ends)
+
+
+def whole_records(
+    source: pa.NativeFile, path: str, options: ReadOptions, known: int
+) -> range | None:
+    if not is_plain(Text.of(source)):
+        return None
+    length, lines = _bare_length(source, options), beginning(source, end_of_lines(source))
+    if length:
+        end = max((int(ends[-1]) for ends in _record_ends(lines, length) if len(ends)), default=0)
+        return range(line_start(lines, end))
+    _, found, record = tail(lines, _FIRST.encode(), 1).rpartition(_FIRST.encode())
+    stated, *others = record.split(b"\n")
+    samples = [line for line in others if line.strip() and b":" not in line]
+    is_whole = stated.strip() == str(len(samples)).encode()
+    return range(lines.size() if is_whole else lines.size() - len(found + record))
+
+
 def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
-    blocks = [to_arrow(columns) for columns in itertools.islice(_blocks(source, path, options), 2)]
+    return plan_from(source, path, options, 0)
+
+
+def plan_from(source: pa.NativeFile, path: str, options: ReadOptions, start: int) -> FilePlan:
+    if start and (length := _bare_length(source, options)):
+        # The record that ends before this byte, with its line end, is followed by the first.
+        later = (
+            int(end) for ends in _record_ends(source, length) for end in ends[ends > start - 3]
+        )
+        starts = (line_start(source, end) for end in later)
+        start = next((at for at in starts if at >= start), source.size())
+    elif start:
+        start = find(source, _FIRST.encode(), start)
+    if start == source.size():
+        return FilePlan()
+    blocks = list(map(to_arrow, itertools.islice(_blocks(source, path, options, start), 2)))
     if not blocks:
         return FilePlan(warnings=[CUT_OFF])
     layout = layout_of(blocks[0].schema, options, path)
     counts = sum((record_lengths(data, layout, options) for data in blocks), Counter[int]())
-    scale = max(source.size() / (2 * _CHUNK_BYTES), 1)
+    scale = max((source.size() - start) / (2 * _CHUNK_BYTES), 1)
     rows = sum(map(len, blocks))
     if "cell_id" in blocks[0].schema.names:
         cut_off = _is_cut_off(source, max(counts, default=0))
@@ -149,11 +199,10 @@ def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
         cut_off = counts.total() < rows
     lengths = Counter({length: int(count * scale) for length, count in counts.items()})
     return FilePlan(
-        layout, [(0, source.size(), int(rows * scale))], lengths, None, [CUT_OFF] * cut_off
+        layout, [(start, source.size(), int(rows * scale))], lengths, None, [CUT_OFF] * cut_off
     )
 
 
 def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
-    return (
-        events_of(columns, piece.path, options) for columns in _blocks(source, piece.path, options)
-    )
+    for columns in _blocks(source, piece.path, options, piece.start):
+        yield events_of(columns, piece.path, options)
