@@ -119,7 +119,7 @@ class Framed:
         if len(counts) == 1 and all(
             self.length_at(at) == length for at in [*starts, size - rest - step]
         ):
-            total = rows
+            total, rest = rows, size - self._end_of_records(size - rest)  # Short ones may follow.
             ranges = [(a, b, (b - a) // step) for a, b in itertools.pairwise([*starts, size])]
         else:
             ranges, rest = [(self.start, size, total)], size - self._end_of_records(end)
