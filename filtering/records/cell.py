@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from enum import Enum
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ..ofc import Filter, optimal_filter
 from .binning import Binning, bin_means
 from .bins import Bins, bins_on, choose_bins, with_whole_corner
 from .crowding import Crowding, crowding_of
+from .problems import Problem
 from .pulse import Outline, denoised, first_pulse, outline, peak_of, shifted, slope
 from .quiet import Quiet, begins_quietly, noise_of_records, noise_of_run
 from .search import Sighting, adc_step, find_pulses, find_rail, stated_rail
@@ -22,15 +22,6 @@ LONGEST_UNBINNED = 48
 FEW_BINS, MANY_BINS = 32, 64
 #: The pulse, the noise and the alignment improve each other this many times.
 ROUNDS = 3
-
-
-class Lack(Enum):
-    """Why a cell cannot be set up. The values are the reasons in the constants."""
-
-    PULSES = "no pulses: dead, or not illuminated"
-    CHANGE = "no pulses: the samples never change"
-    QUIET = "no quiet samples before the pulse: give records without pulses with --noise"
-    HEADROOM = "every pulse is saturated: lower the gain, or correct the rail with --saturation"
 
 
 @dataclass(frozen=True)
@@ -100,7 +91,7 @@ class CellSetup:
 
 def set_up_cell(
     records: np.ndarray, extremes: np.ndarray, noise_run: np.ndarray | None, choices: Choices
-) -> CellSetup | Lack:
+) -> CellSetup | Problem:
     """Find a cell's pulse and noise.
 
     Parameters
@@ -114,18 +105,18 @@ def set_up_cell(
     """
     records, length = records.astype(float), records.shape[1]
     if not np.ptp(records, axis=1).any():
-        return Lack.CHANGE
+        return Problem.CONSTANT
     step, binned = adc_step(records), choices.is_binned(length)
     seen = find_pulses(records, step, align=binned and choices.max_shift != 0)
     if seen is None:
-        return Lack.PULSES
+        return Problem.NO_PULSES
     given = None if noise_run is None else noise_of_run(noise_run.astype(float), length, step)
     seen = _in_time(seen)
     aligned = shifted(records[seen.rows], seen.shifts)
     pulse, sign, height = first_pulse(aligned, choices.polarity, given and given.noise.pedestal)
     marks = outline(pulse, 1e-3)
     if not (given or choices.quiet or begins_quietly(aligned, marks)):
-        return Lack.QUIET
+        return Problem.NO_QUIET_SAMPLES
 
     cell = None
     for _ in range(ROUNDS):
@@ -140,13 +131,13 @@ def set_up_cell(
         shifts = _reach(seen.shifts, marks, length, choices) if binned else (0, 0)
         cell = CellSetup(sign, rail, pulse, marks, quiet, shifts, choices.window)
         found = _measure(cell, records, choices)
-        if isinstance(found, Lack):
+        if isinstance(found, Problem):
             return found
         cell, seen = found
         pulse, marks = cell.pulse, cell.marks
     assert cell is not None
     if cell.share < 0.5 and np.sort(abs(pulse))[-2] < 0.2:  # Rare, and one sample wide: glitches.
-        return Lack.PULSES
+        return Problem.NO_PULSES
     if not binned:
         return cell
     aligned, lead = shifted(records[seen.rows], seen.shifts), marks.onset // 2
@@ -201,7 +192,7 @@ def bin_limit(length: int, choices: Choices) -> int:
 
 def _measure(
     cell: CellSetup, records: np.ndarray, choices: Choices
-) -> tuple[CellSetup, Sighting] | Lack:
+) -> tuple[CellSetup, Sighting] | Problem:
     """Align and fit the records, and return the cell with the mean pulse that they give."""
     length, noise = records.shape[1], cell.quiet.noise
     binned = choices.is_binned(length)
@@ -209,7 +200,7 @@ def _measure(
     edges = cell.bins(count).edges if binned else np.arange(length + 1)
     fitted = cell.filter(edges, default_fit(binned))
     if fitted.problem:
-        return Lack.PULSES
+        return Problem.NO_PULSES
     rail = np.nan if cell.rail is None else cell.rail
     tables = (edges, cell.shifts, fitted.a, float(cell.polarity), rail)
     binning = Binning(*(np.array([table]) for table in tables))
@@ -218,10 +209,10 @@ def _measure(
     amplitudes = fitted.amplitude(pulses)
     above = amplitudes > max(choices.threshold, 3) * fitted.amplitude_noise
     if not above.any():
-        return Lack.PULSES
+        return Problem.NO_PULSES
     rows = np.flatnonzero(above & (values != rail).all(axis=1))
     if not len(rows):
-        return Lack.HEADROOM
+        return Problem.ALL_SATURATED
 
     # Weights of A² are right while noise dominates. Divided by Q², they allow for pulses that
     # vary, and leave little say to those with pile-up.
@@ -241,7 +232,7 @@ def _measure(
     if binned:
         pulse = denoised(pulse, noise, float(np.linalg.norm(factors)))
     if not pulse.max() > 0:
-        return Lack.PULSES
+        return Problem.NO_PULSES
     top = peak_of(pulse)
     height, pulse = float(np.median(heights) * top), pulse / top
     marks = outline(pulse, 0.2 * noise.sigma / height)

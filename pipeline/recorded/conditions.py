@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...filtering.fit import Fit
 from ...filtering.records.binning import bin_means
-from ...filtering.records.cell import CellSetup, Lack
+from ...filtering.records.cell import CellSetup, Problem
 from ...filtering.records.pulse import slope
 from ...filtering.records.quiet import covariance_of
 from ...filtering.status import STATUS_OF, Outcome
@@ -24,18 +24,18 @@ from .look import Look
 #: The column that says why a cell could not be set up.
 PROBLEM = "record_problem"
 _ADVICE = {
-    Lack.PULSES: (
+    Problem.NO_PULSES: (
         "No pulses stand out from the noise. Give files with pulses, and records of noise alone "
         "only to --noise. For pulses that are hidden in the noise, give their shape in "
         "--conditions."
     ),
-    Lack.CHANGE: "There are no pulses: the samples never change. Check the column of samples.",
-    Lack.QUIET: (
+    Problem.CONSTANT: "There are no pulses: the samples never change. Check the column of samples.",
+    Problem.NO_QUIET_SAMPLES: (
         "The records have no quiet samples before the pulse, so the pedestal and the noise are "
         "unknown. Give records without pulses with --noise FILES, name samples that are quiet "
         "with --quiet-samples START:STOP, or give --conditions."
     ),
-    Lack.HEADROOM: (
+    Problem.ALL_SATURATED: (
         "Every pulse is saturated, so none shows the shape. Record smaller pulses, or give the "
         "true rail with --saturation."
     ),
@@ -44,7 +44,7 @@ _ADVICE = {
 
 def advice(look: Look) -> str | None:
     """Return what to give, if no cell could be set up."""
-    lacks = Counter(cell for cell in look.cells if isinstance(cell, Lack))
+    lacks = Counter(cell for cell in look.cells if isinstance(cell, Problem))
     if lacks.total() < len(look.cells):
         return None
     return " ".join(_ADVICE[lack] for lack, _ in lacks.most_common())
@@ -60,7 +60,7 @@ def setup_table(look: Look, name: str) -> pa.Table:
     for column, example in full.items():
         absent = np.full(np.shape(example), np.nan)
         columns[column] = column_of(np.array([row.get(column, absent) for row in rows], float))  # type: ignore[assignment]
-    reasons = [cell.value if isinstance(cell, Lack) else None for cell in look.cells]
+    reasons = [cell.value if isinstance(cell, Problem) else None for cell in look.cells]
     columns[PROBLEM] = pa.array(reasons, pa.string())
     samples = look.work.options.samples
     options = asdict(look.settings) | {"samples": samples and format_samples(samples)}
@@ -112,7 +112,7 @@ def with_reasons(result: Calibration) -> Calibration:
     for i, words in enumerate(problem):
         if words and unusable[i]:
             reason[i] = words
-            if words in (Lack.PULSES.value, Lack.CHANGE.value):
+            if words in (Problem.NO_PULSES.value, Problem.CONSTANT.value):
                 status[i], moved = STATUS_OF[Outcome.NO_PULSES], moved + events[i]
     for name, values in (("status", status), ("reason", reason)):
         table = table.set_column(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...filtering.records.cell import CellSetup, Lack
+from ...filtering.records.cell import CellSetup, Problem
 from .look import Look
 
 #: The cells with the most records are drawn, up to this many, each with this many records.
@@ -26,7 +26,7 @@ def draw_figure(look: Look, kind: str) -> bytes:
         whole.plot(records[:MOST_RECORDS].T, color="C0", linewidth=0.5, alpha=0.5)
         title = f"{look.drawn.keys.describe(i)}: {look.drawn.counts[i]:,} records"
         whole.set(title=title, xlabel="sample", ylabel="input unit")
-        if isinstance(cell, Lack):
+        if isinstance(cell, Problem):
             close.text(0.5, 0.5, cell.value, ha="center", wrap=True)
             close.set_axis_off()
             power = abs(np.fft.rfft(records - records.mean())) ** 2 / look.length

@@ -13,7 +13,7 @@ from ...filtering.records.cell import (
     FEW_BINS,
     CellSetup,
     Choices,
-    Lack,
+    Problem,
     bin_limit,
     default_fit,
     set_up_cell,
@@ -70,7 +70,7 @@ class Look:
     work: Plan
     drawn: Drawn
     noise: list[np.ndarray | None]
-    cells: list[CellSetup | Lack]
+    cells: list[CellSetup | Problem]
     edges: np.ndarray
     settings: Settings
     overrides: Overrides
@@ -198,7 +198,7 @@ def _noise_runs(
     return [noise.records[row] if row >= 0 else None for row in rows], warnings
 
 
-def _with_shared_rails(cells: list[CellSetup | Lack], drawn: Drawn) -> list[CellSetup | Lack]:
+def _with_shared_rails(cells: list[CellSetup | Problem], drawn: Drawn) -> list[CellSetup | Problem]:
     """Give a rail that several cells show to those that never pass it: they share an ADC."""
     shared = list(cells)
     for sign in (1, -1):
@@ -224,7 +224,7 @@ def _gains(cell: CellSetup, bins: Bins, count: int) -> bool:
     return bins.amplitude_noise > WORTH_MORE_BINS * finer.amplitude_noise
 
 
-def _edges(cells: list[CellSetup | Lack], length: int, choices: Choices) -> np.ndarray:
+def _edges(cells: list[CellSetup | Problem], length: int, choices: Choices) -> np.ndarray:
     """All cells of a result have the same number of bins."""
     if not choices.is_binned(length):
         return np.tile(np.arange(length + 1), (len(cells), 1))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...filtering.records.cell import CellSetup, Lack
+from ...filtering.records.cell import CellSetup, Problem
 from ...filtering.records.spectrum import SHORTEST_SPECTRUM
 from ...schemas.storage.urls import absolute
 from .look import Look, Overrides
@@ -42,7 +42,7 @@ def setup_lines(look: Look, most: int | None = 20) -> list[str]:
 
 def _row(look: Look, i: int) -> tuple[str, ...]:
     cell, start = look.cells[i], (look.drawn.keys.describe(i), f"{look.drawn.counts[i]:,}")
-    if isinstance(cell, Lack):
+    if isinstance(cell, Problem):
         return (*start, cell.value)
     noise, samples = cell.quiet.noise, cell.quiet.samples
     return (
@@ -71,8 +71,8 @@ def setup_warnings(look: Look) -> list[str]:
     return warnings
 
 
-def _doubts(cell: CellSetup | Lack, has_run: bool, window: int) -> list[str]:
-    if isinstance(cell, Lack):
+def _doubts(cell: CellSetup | Problem, has_run: bool, window: int) -> list[str]:
+    if isinstance(cell, Problem):
         return [cell.value]
     doubts, samples = [], cell.quiet.samples
     if samples and samples[1] - samples[0] < min(SHORTEST_SPECTRUM, window // 2):
@@ -99,7 +99,7 @@ def _doubts(cell: CellSetup | Lack, has_run: bool, window: int) -> list[str]:
 
 def setup_record(look: Look) -> dict[str, Any]:
     """Return the manifest's ``setup``. Each cell's own choices are columns of the constants."""
-    outcomes = Counter(c.value if isinstance(c, Lack) else "set up" for c in look.cells)
+    outcomes = Counter(c.value if isinstance(c, Problem) else "set up" for c in look.cells)
     return {
         "formats": list(look.work.formats),
         "record_length": look.length,

@@ -7,7 +7,7 @@ import pytest
 from support.recorded import Digitiser
 
 from ofcal.filtering.records.binning import Binning
-from ofcal.filtering.records.cell import Choices, Lack, default_fit, set_up_cell
+from ofcal.filtering.records.cell import Choices, Problem, default_fit, set_up_cell
 
 SEVEN = Digitiser(length=7, onset=1.3, rise=1.5, fall=1, jitter=0.1)
 DETECTORS = {
@@ -66,20 +66,20 @@ def test_a_rail_is_found_where_there_is_one(detector, rail):
 @pytest.mark.parametrize("count", [3, 50, 250])
 def test_noise_alone_has_no_pulses(length, count):
     records = Digitiser(length=length, occupancy=0, slow=10, wander=30).records(count, count)[0]
-    assert set_up(records) == Lack.PULSES
+    assert set_up(records) == Problem.NO_PULSES
 
 
 def test_glitches_are_no_pulses_and_a_constant_is_none_either():
     records = Digitiser(occupancy=0).records(300)[0]
     records[np.arange(5) * 50, np.arange(5) * 70 + 9] += 55
-    assert set_up(records) == Lack.PULSES
-    assert set_up(np.full((20, 100), 7)) == Lack.CHANGE
+    assert set_up(records) == Problem.NO_PULSES
+    assert set_up(np.full((20, 100), 7)) == Problem.CONSTANT
 
 
 @pytest.mark.parametrize("detector", [Digitiser(onset=-2, jitter=0.2), replace(SEVEN, onset=-0.5)])
 def test_records_that_begin_on_the_pulse_need_a_run_of_noise(detector):
     records, heights, _ = detector.records(300)
-    assert set_up(records) == Lack.QUIET
+    assert set_up(records) == Problem.NO_QUIET_SAMPLES
     cell = set_up(records, replace(detector, occupancy=0).records(300, 1)[0])
     assert cell.polarity == 1
     assert cell.quiet.noise.pedestal == pytest.approx(detector.pedestal, abs=0.3)
