@@ -73,6 +73,11 @@ _TABLE = {
         (Kind.LIST, "record_shifts record_filter",
             "The earliest and latest shift in whole samples, and the filter that finds the shift."),
         (Kind.TEXT, "record_problem", "Why the cell could not be set up."),
+        (Kind.NUMBER, "record_undershoot_rail",
+            "The level at which a pulse's undershoot is clipped. Such samples count as saturated."),
+        (Kind.NUMBER, "record_least_height",
+            "A record whose matched filter stays below this height is not aligned, but left at "
+            "the cell's usual time."),
     ),
     Life.PREDICTION: (
         (Kind.RECORDS, "sample_times",
@@ -88,6 +93,9 @@ _TABLE = {
             "The prediction that began a chain of calibrations, and its OFCs. They hold the "
             "amplitude scale."),
         (Kind.TEXT, "record_findings", "The findings of the set-up from whole records."),
+        (Kind.NUMBER, "record_offset",
+            "How much later the pulse comes in this cell than in the median one, as the set-up "
+            "found. `time_offset` includes it."),
     ),
     Life.NOISE: (
         (Kind.NUMBER, "noise_records",
