@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ...filtering.settings import Settings
 from ...report.result import WHEN, Cell, Result, chosen_rows, load_result
 from ...schemas.conditions.context import PREFIX, context_columns, context_of
 from ...schemas.conditions.table import Conditions, conditions_from_table, read_conditions
 from ...schemas.errors import InputError
-from ...schemas.keys import KEY_COLUMNS
+from ...schemas.keys import KEY_COLUMNS, Keys
 from ...schemas.results.export import write_csv, write_root
-from ...schemas.results.files import OPTIONS_KEY, list_column, matrix
+from ...schemas.results.files import OPTIONS_KEY, list_column, matrix, number_column
 from ...schemas.storage.access import create_file, info
 from ...schemas.storage.publish import check_file_destination, publish_file
 from ...schemas.storage.urls import is_local, redact
@@ -63,8 +64,8 @@ def export(
     if phases is not None:
         from ...transforms.procedures.phase_grid import phase_grid  # It loads numba.
 
-        constants, warnings = phase_grid(read_conditions(source), phases)
-    constants = _with_raw_ofcs(constants)
+        constants, warnings = phase_grid(read_conditions(source, need_shape=True), phases)
+    constants = _with_offsets(_with_raw_ofcs(constants))
     made_with = _made_with(constants)
     summary = {name: made_with.get(name) for name in ("fit", "polarity", "samples")}
     constants = constants.replace_schema_metadata({OPTIONS_KEY: json.dumps(summary)})
@@ -77,6 +78,16 @@ def export(
         lines.append(f"They carry their options, so as conditions they need none of: {flags}")
     if "raw_ofc_a" in constants.column_names:
         lines.append("The OFCs for the samples as stored are in the columns raw_ofc_*.")
+    if "amplitude_offset" in constants.column_names:
+        lines.append(
+            "Some cells have pile-up. Take their amplitude_offset off what the OFCs give for "
+            "sample - pedestal, or take mean_record off the samples in place of the pedestal."
+        )
+    if "template" in constants.column_names and constants["template"].null_count < count:
+        lines.append(
+            "The OFCs of a cell with a pulse model hold at time 0 and its reference amplitude. "
+            "--phases gives those of other times."
+        )
     return Summary(lines, warnings)
 
 
@@ -137,6 +148,22 @@ def _with_raw_ofcs(constants: pa.Table) -> pa.Table:
             raw = raw_weights(conditions, matrix(binned[name]))
             columns[f"raw_{name}"] = list_column(raw).take(index)
     return pa.table(columns)
+
+
+def _with_offsets(constants: pa.Table) -> pa.Table:
+    """Add the amplitude that the OFCs read on the mean pile-up, which `reconstruct` takes off."""
+    if not {"mean_record", "ofc_a"} <= set(constants.column_names):
+        return constants
+    from ...filtering.pileup.learning import mean_pileup
+    from ...transforms.procedures.prepare import cells_of, prepare
+
+    conditions, settings = prepare(conditions_from_table(constants), Settings())
+    rows = conditions.keys.find(Keys.from_table(constants))
+    if (mean := mean_pileup(cells_of(conditions, settings.fitted, rows))) is None:
+        return constants
+    offset = settings.sign * np.vecdot(matrix(constants["ofc_a"], mean.shape[1]), mean)
+    columns = {name: constants[name] for name in constants.column_names}
+    return pa.table(columns | {"amplitude_offset": number_column(offset)})
 
 
 def _histograms(result: Result, rows: Iterable[int]) -> dict[str, Any]:
