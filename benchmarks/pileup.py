@@ -22,6 +22,7 @@ import pyarrow.parquet as pq
 from scipy.optimize import nnls
 
 from ofcal.filtering import Settings, noise_covariance, optimal_filter
+from ofcal.filtering.pileup.design import fit_design
 from ofcal.pipeline.cli import run
 from ofcal.schemas import read_conditions
 from ofcal.schemas.conditions.pulse_table import read_pulse_table
@@ -208,7 +209,7 @@ def speed() -> None:
         assert reconstruct.multi is not None
         batch = EventBatch(np.zeros(EVENTS, np.int64), None, records)
         tasks = {
-            "The fit alone": (reconstruct.multi.design.fit, records - PEDESTAL, batch.cell),
+            "The fit alone": (fit_design, reconstruct.multi.design, records - PEDESTAL, batch.cell),
             "From samples to columns of results": (reconstruct, batch),
             "A loop over SciPy's `nnls`": (detector.by_nnls, records),
         }

@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..ofc import whitener
-from .design import Columns, Design, Solution
+from .design import Columns, Solution, design_of, fit_design
 from .pulses import Pulses
 from .stepwise import FREE, MODE, PULSE, TIME
 
@@ -239,12 +239,16 @@ class EventFit:
         groups = [
             Columns(FREE, np.concatenate(free, axis=1)),
             Columns(MODE, np.concatenate(modes, axis=1)),
-            Columns(TIME, np.where(fit.time & ~(free_time | arrival)[:, None], slope, 0)[:, None]),
+            Columns(
+                TIME,
+                np.where(fit.time & ~(free_time | arrival)[:, None], slope, 0)[:, None],
+                mean=np.nan,
+            ),
             *([] if choices is None else [choices]),
         ]
         inflation = 1 + excess * (amplitude**2 + (sizes**2).sum(axis=1))
         whiteners = events.whiteners / np.sqrt(inflation)[:, None, None]
-        solution = Design.of(whiteners, groups).fit(records, most_steps=most_steps)
+        solution = fit_design(design_of(whiteners, groups), records, most_steps=most_steps)
 
         values = solution.values
         moved = np.where(free_time, values[:, 1], solution.shift) / solution.amplitude

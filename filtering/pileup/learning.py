@@ -15,8 +15,9 @@ import numpy as np
 
 from ..cells import Cells
 from ..compiled import kernels
-from ..ofc import Filter
+from ..ofc import Filter, apply
 from ..sums.cell_sums import Arrays
+from ..sums.columns import Trend
 from ..sums.request import SumRequest
 from ..sums.steps import Selected, Step
 
@@ -27,6 +28,11 @@ USUAL_REACH = 3000.0
 #: How many times its typical size the true correction may well have in any one direction. An
 #: error of width or of scale lies along the very directions that pile-up hides.
 ALLOWANCE = 3.0
+#: By how many errors the events' mean pile-up must differ from the triggers' for the shape to be
+#: mended, and for the cell to be reported: chances of 3e-3 and 1e-8.
+MENDED, REPORTED = 3.0, 5.7
+#: A difference is not reported if it adds less than this to a record's χ², however certain it is.
+LEAST_CHANGE = 1e-3
 
 
 def has_pileup(cells: Cells) -> np.ndarray:
@@ -43,13 +49,13 @@ def q2_reach(cells: Cells) -> np.ndarray:
 def mean_pileup(cells: Cells) -> np.ndarray | None:
     """Return the mean record less the pedestal, (n, N), or None if no cell has pile-up.
 
-    It is 0 in the other cells.
+    It is 0 in the other cells, and where no mean record was measured.
     """
     applies = has_pileup(cells)
     if not applies.any():
         return None
     mean = cells.column("mean_record", cells.shape.shape[1]) - cells.pedestal[:, None]
-    return np.where(applies[:, None], np.nan_to_num(mean), 0)
+    return np.where(applies[:, None] & np.isfinite(mean), mean, 0)
 
 
 def check_conditions(cells: Cells) -> str | None:
@@ -129,7 +135,7 @@ def keep_supported(
     if not len(rows):
         return []
     if further_error is not None:
-        error = np.hypot(error, np.nan_to_num(further_error()))
+        error = np.fmax(error, np.hypot(error, further_error()))  # NaN where it is not known.
     own = predicted[rows]
     removed = [k for k in range(own.columns.shape[1]) if k != 1 or own.b is None or keep_time]
     leaves = np.eye(error.shape[1]) - own.columns[:, removed].mT @ own.weights[:, removed]
@@ -146,7 +152,46 @@ def keep_supported(
     ]
 
 
-@np.errstate(divide="ignore")
+def allow_for_luminosity(
+    cells: Cells, final: Filter, shapes: Corrected, trend: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mend, in place, the shapes of cells whose events have other pile-up than their triggers.
+
+    The pulses of all crossings add up to a level, so another luminosity adds an offset to the
+    records, which would be learned as part of the shape. But it does not grow with the amplitude.
+    A straight line in Ã through the residuals gives the offset as its intercept, and what the shape
+    is off by as its slope. `final` is the shapes' filter, and `trend` has the sums of `Trend`.
+
+    Returns
+    -------
+    mended, reported
+        (n,): where the shape was changed, and where the triggers plainly do not serve the events.
+    """
+    mended, reported = np.zeros((2, len(cells)), bool)
+    sums, level = Trend.of(trend), final.residual.sum(axis=2)
+    spread = sums.used * sums.a2 - sums.a**2
+    sees_level = final.c is None and np.linalg.norm(level, axis=1) > 0
+    rows = np.flatnonzero(has_pileup(cells) & shapes.usable & (spread > 0) & sees_level)
+    sums, level, spread, final = Trend.of(trend[rows]), level[rows], spread[rows], final[rows]
+
+    power = np.vecdot(level, level)
+    offsets, weighted = (
+        np.vecdot(level, apply(final.residual, part)) / power for part in (sums.s, sums.a_s)
+    )
+    intercept = (sums.a2 * offsets - sums.a * weighted) / spread
+    slope = (sums.used * weighted - sums.a * offsets) / spread
+    triggers = np.fmax(1 / cells.column("noise_records")[rows], 0)  # Exact if they are not stated.
+    pull = abs(intercept) / np.sqrt((sums.a2 / spread + triggers) / power)
+    mended[rows] = pull > MENDED
+    reported[rows] = (pull > REPORTED) & (intercept**2 * power > LEAST_CHANGE)
+
+    unread = 1 - final.columns[:, 0] * final.a.sum(axis=1, keepdims=True)
+    change = np.where(mended[rows], slope, 0)[:, None] * unread
+    shapes.shape[rows] += change
+    shapes.psi[rows] += change
+    return mended, reported
+
+
 def supported_part(psi: np.ndarray, covariance: np.ndarray, fixed: int) -> np.ndarray:
     """Return the part of measured corrections (n, N) that stands out from their covariance.
 
@@ -166,5 +211,6 @@ def supported_part(psi: np.ndarray, covariance: np.ndarray, fixed: int) -> np.nd
     misfits = np.array([misfit(tau2[:, None]) for tau2 in trials])
     tau2 = trials[misfits.argmin(axis=0), np.arange(len(psi))]
     tau2[misfit(np.zeros(1)) - misfits.min(axis=0) < SUPPORTED] = 0
-    kept = 1 / (1 + variances / (ALLOWANCE**2 * tau2[:, None]))
+    allowed = ALLOWANCE**2 * tau2[:, None]
+    kept = allowed / (allowed + variances)
     return np.einsum("nik,nk->ni", directions, kept * measured)

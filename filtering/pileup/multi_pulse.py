@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..ofc import whitener
-from .design import Columns, Design
+from .crossings import Crossings, PileUp
+from .design import Columns, Design, design_of, fit_design
 from .event_fit import MOST_OTHERS, EventFit, Measured
 from .learning import has_pileup
 from .pulses import Pulses
 from .stepwise import FREE, TIME
-from .train import Crossings, Train
-from .train_fit import fit_train
+from .trigger_fit import fit_triggers
 
 #: About how many numbers the tables of one call of `EventFit` hold.
 PART_VALUES = 1_000_000
@@ -63,20 +63,22 @@ class MultiPulse:
     def of(cls, pulses: Pulses, sign: float) -> MultiPulse:
         cells = pulses.cells
         (n, size), crossings = cells.shape.shape, Crossings.of(cells)
-        train = Train.of(cells, crossings, sign)
+        train = PileUp.of(cells, crossings, sign)
         if (kept := cells.carried.get("random_records")) is not None and kept.shape[1] % size == 0:
             records = sign * (kept.reshape(n, -1, size) - cells.pedestal[:, None, None])
             due = np.isfinite(kept[:, 0]) & (np.nan_to_num(cells.shape).max(axis=1) > 0)
             for rows in np.array_split(np.flatnonzero(due), kept.size // 2_000_000 + 1):
                 if len(rows):
-                    train.set_rows(rows, fit_train(records[rows], crossings[rows]))
+                    train[rows] = fit_triggers(records[rows], crossings[rows])
         in_trains = has_pileup(cells)
         any_time = pulses.averaged | (pulses.arrival & ~in_trains)
 
         others = train.pulses(crossings)
         groups = [Columns(FREE, cells.shape[:, None])]
         groups += [Columns(FREE, np.ones((n, 1, size)))] * cells.fit.pedestal
-        groups += [Columns(TIME, -cells.derivative[:, None])] * cells.fit.time + [others]
+        groups += [Columns(TIME, -cells.derivative[:, None], mean=np.nan)] * cells.fit.time + [
+            others
+        ]
         far = np.vecdot(cells.filter().a, crossings.far_sum)
         late = np.arange(size) - crossings.own[:, None]
         return cls(
@@ -84,7 +86,7 @@ class MultiPulse:
             in_trains,
             any_time,
             train.quiet,
-            Design.of(whitener(train.covariance)[0], groups),
+            design_of(whitener(train.covariance)[0], groups),
             np.nan_to_num(np.concatenate([group.values for group in groups], axis=1)),
             others,
             late[late != 0].reshape(n, -1) * pulses.spacing[:, None],
@@ -135,7 +137,7 @@ class MultiPulse:
 
     @np.errstate(all="ignore")
     def _of_fixed_shape(self, rows: np.ndarray, records: np.ndarray, sum_x2: bool) -> Measured:
-        amplitude, error, q2, ndf, shift, values = self.design.fit(records, rows)
+        amplitude, error, q2, ndf, shift, values = fit_design(self.design, records, rows)
         pedestal, squares = np.full((2, len(rows)), np.nan)
         if self.event_fit.pulses.cells.fit.pedestal:
             pedestal = values[:, 1]

@@ -13,8 +13,8 @@ from ..settings import Settings
 from ..sums.cell_sums import Arrays
 from ..sums.request import Request, SumRequest, selection_table
 from ..sums.steps import DrawPulses
-from .train import Crossings
-from .train_fit import fit_train
+from .crossings import Crossings
+from .trigger_fit import fit_triggers
 
 #: The columns that `measure_pileup` may give.
 COLUMNS = (
@@ -30,6 +30,8 @@ COLUMNS = (
 FEWEST_DRAWN, MOST_DRAWN, DRAWN_VALUES = 128, 4096, 2e7
 #: How many of them are kept in the conditions, where there is no shape yet to fit them with.
 MOST_KEPT = 1024
+#: The cells are fitted in parts of about this many samples.
+PART_VALUES = 2_000_000
 #: By how many of its errors the skewness of the samples must differ from 0.
 SIGNIFICANCE = 6.0
 #: An ADC skews its noise too: by less than this, unless the noise spans fewer than so many codes.
@@ -53,7 +55,7 @@ def measure_pileup(
         The shapes of the same cells, if they are known.
     """
     n, size = mean_record.shape
-    unit, definite = whitener(np.nan_to_num(covariance))
+    unit, definite = whitener(covariance)
     if not len(rows := np.flatnonzero(definite)):
         return {}
     places = int(np.clip(DRAWN_VALUES // (len(rows) * size), FEWEST_DRAWN, MOST_DRAWN))
@@ -71,20 +73,22 @@ def measure_pileup(
                 columns[name] = np.full((n, *values.shape[1:]), np.nan)
             columns[name][rows] = values
 
-    for part in np.array_split(np.arange(len(rows)), sample.size // 2_000_000 + 1):
+    varied = np.flatnonzero((hashes > 0).sum(axis=1) > size)  # Others have no skewness to measure.
+    for part in np.array_split(varied, sample.size // PART_VALUES + 1):
         own, drawn = rows[part], hashes[part] > 0
         records = np.where(drawn[:, :, None], sample[part].astype(float), np.nan)
-        centred = np.nan_to_num(records - (mean_record[own] - pedestal[own, None])[:, None])
+        mean = mean_record[own] - pedestal[own, None]
+        centred = np.where(drawn[:, :, None], records - mean[:, None], 0)
         sign, tails = _tails(centred, drawn.sum(axis=1), unit[own])
         codes = 1 + (np.diff(np.sort(records[:, :, 0])) > 0).sum(axis=1)
         found, shaped = (sign != 0) & (codes >= FEWEST_CODES), np.zeros(len(own), bool)
         note(own[found], {name: values[found] for name, values in tails.items()})
         if cells is not None:
-            shaped = found & (np.nan_to_num(cells.shape[own]).max(axis=1) > 0)
+            shaped = found & (cells.shape[own].max(axis=1) > 0)
             if shaped.any():
                 crossings = Crossings.of(cells[own[shaped]])
-                train = fit_train(sign[shaped, None, None] * records[shaped], crossings)
-                note(own[shaped], train.columns(pedestal[own[shaped]], sign[shaped]))
+                pileup = fit_triggers(sign[shaped, None, None] * records[shaped], crossings)
+                note(own[shaped], pileup.columns(pedestal[own[shaped]], sign[shaped]))
         if (later := found & ~shaped).any():
             kept = _filled(records[later], drawn[later])[:, -MOST_KEPT:]
             note(own[later], {"random_records": kept + pedestal[own[later], None, None]})
@@ -98,7 +102,6 @@ def _filled(records: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     return np.take_along_axis(records, taken[:, :, None], axis=1)
 
 
-@np.errstate(all="ignore")
 def _tails(centred: np.ndarray, count: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, Arrays]:
     """Return the sign of the pile-up in records (n, places, N), or 0, and how far it reaches.
 
@@ -110,9 +113,9 @@ def _tails(centred: np.ndarray, count: np.ndarray, unit: np.ndarray) -> tuple[np
     kurtosis = ((q2**2).sum(axis=1) / count / mean**2 - 1) * size / 2
     second = np.einsum("npi,npj->nij", centred, centred) / count[:, None, None]
     width = np.sqrt(np.einsum("nii->ni", second))
-    skewness = (np.einsum("npi,npi,npi->ni", centred, centred, centred) / width**3).sum(
-        axis=1
-    ) / count
+    width[width == 0] = np.inf  # A sample that never changes is not skewed.
+    third = np.einsum("npi,npi,npi->ni", centred, centred, centred) / count[:, None]
+    skewness = (third / width**3).sum(axis=1)
     correlation = second / width[:, None] / width[:, :, None]
     skewness_error = np.sqrt(6 * (correlation**3).sum(axis=(1, 2)) / count)
     found = abs(skewness) > np.maximum(SIGNIFICANCE * skewness_error, LEAST_SKEWNESS * size)

@@ -142,7 +142,7 @@ class Reconstructor:
         if self._strict_cuts is not None:
             counts["loosened"] = int((passed & (q2 > self._strict_cuts.take(rows))).sum())
         counts.update(dict(zip(FATES, np.bincount(fate).tolist(), strict=False)))
-        counts.update(rows_read=len(batch) + batch.no_key, no_key=batch.no_key)
+        counts.update(batch.reading_counts())
         counts.update(passed=int(np.count_nonzero(passed)), doubtful=_count(self._doubtful, rows))
         counts["unmeasured"] = int(np.isnan(q2[saturated]).sum())
         return self._columns(batch, values, passed, fate), counts

@@ -1,5 +1,6 @@
 """Shapes learned through pile-up, against the simulation's truth."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -116,3 +117,17 @@ def test_from_a_pulse_table_to_amplitudes_by_the_commands(ofcal):
     part.write_bytes(stored)
     with pytest.raises(OSError, match="checksum"):
         pq.read_table(part, page_checksum_verification=True)
+
+
+def test_exported_ofcs_and_their_offset_give_the_amplitudes_of_reconstruct(ofcal):
+    records = records_of(UNIPOLAR, 0.3, 300)[0]
+    pq.write_table(events_of(records), "events.parquet")
+    pq.write_table(measured(UNIPOLAR, 0.3), "triggers.parquet")
+    ofcal("ofc --conditions triggers.parquet -o ofcs.parquet")
+    assert "amplitude_offset" in ofcal("export ofcs.parquet -o ofcs.csv")
+    ofcal("reconstruct events.parquet --conditions ofcs.csv -o found")
+    row = next(csv.DictReader(Path("ofcs.csv").read_text().splitlines()))
+    by_hand = (records - float(row["pedestal"])) @ [float(row[f"ofc_a_{i}"]) for i in range(7)]
+    offset = float(row["amplitude_offset"])
+    assert abs(offset) > 1
+    assert_allclose(by_hand - offset, column(pq.read_table("found"), "amplitude"), atol=1e-9)

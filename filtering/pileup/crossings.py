@@ -1,4 +1,4 @@
-"""The bunch train behind a cell's records: its pulses, and how many and how large they are.
+"""The bunch crossings around a cell's records: their pulses, and how many and how large they are.
 
 There is one crossing for each sampling period. The N crossings whose pulses peak within the record
 are *near*, and are fitted. What the far ones leave in it is part of the *quiet* record, with the
@@ -7,26 +7,35 @@ pedestal and the electronic noise: a mean and a covariance.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..cells import Cells
 from ..ofc import optimal_filter
+from .arrays import ByRow
 from .design import Columns
 from .stepwise import PULSE
 
 #: The longest tail that is followed beyond the record, in samples.
 LONGEST_TAIL = 256
+#: A tail matters if the last sample is above this share of the peak.
+LEAST_TAIL = 0.05
+#: Each step of an extrapolated tail is at most this share of the last, so that it levels off.
+SLOWEST_DECAY = 0.7
 #: Where nothing was measured: the chance of a pulse in a crossing; the same in a record that shows
 #: no other, and how each other one raises it (`Columns.growth`); and the pulses' mean amplitude,
 #: in units of the amplitude's noise. The fit depends only on their logarithms.
 USUAL_OCCUPANCY, LONE_OCCUPANCY, USUAL_GROWTH, USUAL_AMPLITUDE = 0.2, 0.04, 3.0, 30.0
 
 
+def crossing_variance(occupancy: np.ndarray | float, mean: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return the variance of a crossing's amplitude: 0 if it is empty, and else exponential."""
+    return np.multiply(occupancy * (2 - occupancy), mean**2)
+
+
 @dataclass(frozen=True)
-class Crossings:
+class Crossings(ByRow):
     """The pulses of n cells' crossings.
 
     Attributes
@@ -51,7 +60,7 @@ class Crossings:
     def of(cls, cells: Cells) -> Crossings:
         n, size = cells.shape.shape
         pulse, guessed = _whole_pulse(cells)
-        own = np.nan_to_num(cells.shape).argmax(axis=1)
+        own = pulse[:, size : 2 * size].argmax(axis=1)
         # Window w holds the pulse of the crossing that is size − w samples late.
         windows = np.lib.stride_tricks.sliding_window_view(pulse, size, axis=1)
         chosen = (np.arange(n)[:, None], size + own[:, None] - np.arange(size))
@@ -59,18 +68,22 @@ class Crossings:
         far_products = np.einsum("nwi,nwj->nij", windows, windows) - near.mT @ near
         return cls(near, own, windows.sum(axis=1) - near.sum(axis=1), far_products, guessed)
 
-    def __getitem__(self, rows: Any) -> Crossings:
-        return Crossings(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def far_mean(self, occupancy: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+        """Return the mean (n, N) that the far crossings give a record."""
+        return (occupancy * amplitude)[:, None] * self.far_sum
+
+    def far_covariance(self, occupancy: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+        """Return the covariance (n, N, N) that the far crossings give a record."""
+        return crossing_variance(occupancy, amplitude)[:, None, None] * self.far_products
 
 
-@np.errstate(all="ignore")
 def _whole_pulse(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     """Return the pulse at every sample from N before the record on, and where its tail is a guess.
 
     Within the record it is the shape. Outside, it is the tabulated pulse of ``ofcal conditions``,
-    scaled to the shape.
+    scaled to the shape. A cell without a shape has a pulse of zeros.
     """
-    shape = np.nan_to_num(cells.shape)
+    shape = np.where(np.isfinite(cells.shape), cells.shape, 0)
     n, size = shape.shape
     pulse, known = np.zeros((n, 3 * size)), np.zeros(n, bool)
     pulse[:, size : 2 * size], pulse[:, 2 * size :] = shape, _extrapolated_tail(shape)
@@ -85,21 +98,21 @@ def _whole_pulse(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         for row in np.flatnonzero(known):
             whole = np.interp(sampled[row, 0] + period[row] * steps, times[row], heights[row], 0, 0)
             within = whole[size : 2 * size]
-            pulse[row] = whole * np.nan_to_num(within @ shape[row] / (within @ within))
+            pulse[row] = whole * (within @ shape[row] / (within @ within) if within.any() else 0)
         pulse[:, size : 2 * size] = shape
-    return pulse, ~known & (abs(shape[:, -1]) > 0.05 * abs(shape).max(axis=1))
+    return pulse, ~known & (abs(shape[:, -1]) > LEAST_TAIL * abs(shape).max(axis=1))
 
 
 def _extrapolated_tail(shape: np.ndarray) -> np.ndarray:
     """Continue shapes by N samples, with each step a fixed share of the last, as a shaper's are."""
     before, last = np.diff(np.pad(shape, ((0, 0), (1, 0)))[:, -3:], axis=1).T
-    share = np.clip(np.nan_to_num(last / before), 0, 0.7)
+    share = np.divide(last, before, np.zeros(len(shape)), where=before != 0).clip(0, SLOWEST_DECAY)
     steps = last[:, None] * share[:, None] ** np.arange(1, shape.shape[1] + 1)
     return shape[:, -1:] + steps.cumsum(axis=1)
 
 
 @dataclass(frozen=True)
-class Train:
+class PileUp(ByRow):
     """What is known of the pile-up of n cells.
 
     Attributes
@@ -120,9 +133,8 @@ class Train:
     growth: np.ndarray
 
     @classmethod
-    @np.errstate(all="ignore")
-    def of(cls, cells: Cells, crossings: Crossings, sign: float) -> Train:
-        """Return the trains that the conditions state, and a usual one where they state none.
+    def of(cls, cells: Cells, crossings: Crossings, sign: float) -> PileUp:
+        """Return the pile-up that the conditions state, and the usual one where they state none.
 
         Without any word of pile-up the far crossings are taken to be empty. With
         ``--pileup-noise`` they have that variance, and a mean as uncertain as it is large.
@@ -132,7 +144,7 @@ class Train:
         stated = (cells.column("pileup_noise") > 0) & np.isfinite(electronic[:, 0, 0])
         variance = np.where(stated, cells.column("pileup_noise") ** 2, 0)
         filters = optimal_filter(cells.shape, cells.covariance)
-        amplitude = np.sqrt(variance / (USUAL_OCCUPANCY * (2 - USUAL_OCCUPANCY)))
+        amplitude = np.sqrt(variance / crossing_variance(USUAL_OCCUPANCY))
         quiet = (USUAL_OCCUPANCY * amplitude)[:, None] * crossings.far_sum
         far = variance[:, None, None] * crossings.far_products + quiet[:, :, None] * quiet[:, None]
         usual = cls(
@@ -150,7 +162,7 @@ class Train:
             np.zeros(n),
         )
         rows = np.flatnonzero(measured.known)
-        usual.set_rows(rows, measured[rows])
+        usual[rows] = measured[rows]
         return usual
 
     def columns(self, pedestal: np.ndarray, sign: np.ndarray) -> dict[str, np.ndarray]:
@@ -167,10 +179,6 @@ class Train:
         total = self.occupancy[:, 0] + self.quiet[:, 0] + self.covariance[:, 0, 0]
         return np.isfinite(total) & (self.amplitude > 0)
 
-    def set_rows(self, rows: np.ndarray, other: Train) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
-
     def pulses(self, crossings: Crossings, with_own: bool = False) -> Columns:
         """Return the near crossings as columns of a fit, with or without the record's own."""
         odds = self.occupancy / (1 - self.occupancy)
@@ -178,7 +186,4 @@ class Train:
         if not with_own:
             others = np.arange(size) != crossings.own[:, None]
             near, odds = near[others].reshape(n, -1, size), odds[others].reshape(n, -1)
-        return Columns(PULSE, near, odds, self.amplitude[:, None], self.growth[:, None])
-
-    def __getitem__(self, rows: Any) -> Train:
-        return Train(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Columns(PULSE, near, odds, self.amplitude[:, None], self.growth)
