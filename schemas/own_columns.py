@@ -96,6 +96,9 @@ _TABLE = {
         (Kind.NUMBER, "record_offset",
             "How much later the pulse comes in this cell than in the median one, as the set-up "
             "found. `time_offset` includes it."),
+        (Kind.NUMBER, "time_jitter",
+            "Yours to give: the RMS of the pulses' times, in the unit of the derivative, for "
+            "`--multi-pulse` with a fixed shape."),
     ),
     Life.NOISE: (
         (Kind.NUMBER, "noise_records",
@@ -176,6 +179,9 @@ _TABLE = {
         (Kind.NUMBER, "amplitude_scale amplitude_scale_error",
             "What the first prediction's OFCs read on the published shape, and the noise run's "
             "error on the scale."),
+        (Kind.NUMBER, "amplitude_offset",
+            "Only in an export of constants with pile-up: what `ofc_a` reads on the mean pile-up,"
+            " to be taken off its amplitudes."),
     ),
 }
 # fmt: on
