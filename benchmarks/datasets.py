@@ -39,6 +39,7 @@ class Dataset:
     order: str = "shuffled"
     group_rows: int = 1_000_000
     file_groups: int = 5
+    spectrum: str = "flat"
 
     def make(self, home: Path) -> Path:
         """Return a folder with ``events/`` and ``conditions.parquet``, writing it if need be."""
@@ -78,7 +79,8 @@ class Dataset:
 
     def _write(self, folder: Path, starts: list[int]) -> None:
         detector, keys = self._detector()
-        scenario, n = Scenario(empty=self.empty, pileup=self.pileup), len(detector.sigma)
+        scenario = Scenario(spectrum=self.spectrum, empty=self.empty, pileup=self.pileup)
+        n = len(detector.sigma)
         for start in starts:
             rng, parts = np.random.default_rng(start), []
             stop = min(start + self.group_rows * self.file_groups, self.rows)

@@ -15,9 +15,8 @@ from ..schemas.events.batch import ReadOptions
 from ..schemas.events.plan import Plan
 from ..schemas.storage.listing import EventFile, list_files
 from ..schemas.storage.urls import redact
-from ..transforms.procedures.front_end import with_rail
-from ..transforms.procedures.planning import adopt_samples, plan_for
-from ..transforms.procedures.prepare import adopt_context, prepare
+from ..transforms.procedures.planning import open_conditions, plan_for
+from ..transforms.procedures.prepare import prepare
 
 Result = TypeVar("Result")
 
@@ -34,22 +33,24 @@ class Inputs:
     #: The conditions that a calibration has set up itself, in place of files.
     own_conditions: pa.Table | None = None
 
-    def read_conditions(self, *, need_shape: bool = True, need_noise: bool = True) -> Conditions:
-        columns, samples = self.options.columns, self.options.samples
-        needs = {"need_shape": need_shape, "need_noise": need_noise}
+    def read_conditions(self, *, need_noise: bool = True) -> Conditions:
         if self.own_conditions is not None:
             return conditions_from_table(self.own_conditions)
-        return read_conditions(self.conditions, columns, samples, phase=self.phase, **needs)
+        return read_conditions(
+            self.conditions,
+            self.options.columns,
+            self.options.samples,
+            need_noise=need_noise,
+            phase=self.phase,
+        )
 
-    def open(self, settings: Settings, **needs: bool) -> tuple[Inputs, Conditions, Settings]:
+    def open(
+        self, settings: Settings, need_noise: bool = True
+    ) -> tuple[Inputs, Conditions, Settings]:
         """Read the conditions. If they are constants, take over the options they were made with."""
-        needs = {"need_shape": not settings.flat} | needs
-        inputs, conditions = self, self.read_conditions(**needs)
-        options, conditions = adopt_samples(self.options, conditions)
-        if options != self.options:
-            inputs = replace(self, options=options)
-            conditions = inputs.read_conditions(**needs)
-        return inputs, *adopt_context(with_rail(conditions, settings), settings)
+        read = self.read_conditions(need_noise=need_noise)
+        conditions, settings, options = open_conditions(read, settings, self.options)
+        return replace(self, options=options), conditions, settings
 
     def files(self) -> list[EventFile]:
         return list_files(self.events)

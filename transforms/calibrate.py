@@ -36,12 +36,10 @@ class Calibrate(beam.PTransform):
     settings: Settings = field(default_factory=Settings)
 
     def expand(self, given: Any) -> Any:  # type: ignore[override]
-        settings, job = (
-            resolve_fit(self.conditions, self.settings),
-            Job(self.conditions, self.settings),
-        )
+        job = Job.of(self.conditions, self.settings)
+        settings = resolve_fit(job.conditions, job.settings)
         _check_windows(given, settings.one_pass)
-        events = given | "Read" >> PlanEvents(self.conditions)
+        events = given | "Read" >> PlanEvents(job.conditions)
         if settings.one_pass:
             return events | "OnePass" >> CalibrateInOnePass(job)
 

@@ -14,22 +14,29 @@ from ..schemas.conditions.context import context_columns
 from ..schemas.conditions.table import Conditions
 from ..schemas.errors import BadFileError, InputError
 from ..schemas.events.batch import EventBatch, ReadOptions
+from ..schemas.parsing.selection import parse_samples
 from .bundle.share import FEW_ROWS, MOST_SHARE, row_count
 from .bundle.worker import Task, run_here
 from .procedures.calibration import Calibration
 from .procedures.front_end import reading_options
 from .procedures.one_pass import MOST_MISSED, learn_in_force
 from .procedures.passes import Pass, Procedure, Result, drive
+from .procedures.planning import open_conditions
 from .procedures.prepare import prepare
 from .read import Form
 
 
 @dataclass(frozen=True)
 class Job:
-    """The conditions and settings as the user gave them."""
+    """Conditions and settings that have been through `open_conditions`."""
 
     conditions: Conditions
     settings: Settings
+
+    @classmethod
+    def of(cls, conditions: Conditions, settings: Settings) -> Job:
+        conditions, settings, _ = open_conditions(conditions, settings, ReadOptions())
+        return cls(conditions, settings)
 
     @property
     def options(self) -> ReadOptions:
@@ -46,9 +53,9 @@ class Job:
                 "Calibrate of its own."
             )
         form = min(forms, key=str)
-        return prepare(
-            self.conditions, self.settings, form.n_samples, form.record_length, form.key_columns
-        )
+        conditions = self.conditions.for_job(parse_samples(form.samples) if form.samples else None)
+        lengths = form.n_samples, form.record_length
+        return prepare(conditions, self.settings, *lengths, form.key_columns)
 
     def finished(self, result: Calibration, forms: Collection[Form]) -> Calibration:
         """Add what a command adds as it writes a result: the warnings of reading, and `samples`."""

@@ -129,3 +129,43 @@ def test_collections_that_can_give_no_result_are_refused(site, windows, one_pass
     events = pipeline | test_stream.TestStream().add_elements([0]) | windows
     with pytest.raises(InputError, match=words):
         _ = events | Calibrate(read_conditions([str(site.conditions)]), Settings(one_pass=one_pass))
+
+
+def test_a_flat_start_needs_no_shape_and_any_other_is_refused(site):
+    pq.write_table(site.simulated.conditions(shape=None, derivative=None), site.conditions)
+    site.write("a", 300)
+    conditions, events = read_conditions(site.conditions), ReadEvents(str(site.inbox))
+    result = results(events, Calibrate(conditions, Settings(flat=True, refine=0)))[0, 1200]
+    assert_like_the_command(result, site.at_once("--flat", "--refine=0"))
+    with pytest.raises(InputError, match=r"conditions.parquet: no row has a shape.*sigma.*--flat"):
+        results(ReadEvents(str(site.inbox)), Calibrate(conditions))
+
+
+def test_the_samples_that_are_read_also_slice_the_conditions(site):
+    site.write("a", 300)
+    events = ReadEvents(str(site.inbox), samples=slice(1, 5))
+    result = results(events, Calibrate(read_conditions(site.conditions), Settings(refine=0)))
+    assert_like_the_command(result[0, 1200], site.at_once("--samples=1:5", "--refine=0"))
+
+
+def test_a_stated_rail_reaches_constants_that_average_their_samples(site):
+    """A bin of two samples hides a rail that only one of them reached."""
+    table = site.table(300)
+    records = np.repeat(column(table, "samples"), 2, axis=1) + np.tile([-300, 300], 5)
+    records = records.clip(max=3500)
+    pq.write_table(
+        table.set_column(1, "samples", pa.array(list(records))), site.inbox / "a.parquet"
+    )
+    each = np.ones((4, 1), int)
+    conditions = site.simulated.conditions(
+        record_length=[10] * 4,
+        record_polarity=[1] * 4,
+        record_edges=each * np.arange(0, 11, 2),
+        record_shifts=each * [0, 0],
+        record_filter=each * np.ones(5),
+    )
+    pq.write_table(conditions, site.conditions)
+    step = Calibrate(read_conditions(site.conditions), Settings(saturation=3500, refine=0))
+    result = results(ReadEvents(str(site.inbox)), step)[0, 1200]
+    assert result.counts["saturated"] == (records.max(axis=1) == 3500).sum() > 100
+    assert_like_the_command(result, site.at_once("--saturation=3500", "--refine=0"))

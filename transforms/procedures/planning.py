@@ -1,10 +1,11 @@
-"""Planning event files so that they yield the records that some conditions describe."""
+"""Opening conditions for a job, and planning event files to yield the records they describe."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ...filtering.settings import Settings
 from ...schemas.conditions.context import PREFIX, samples_of
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
@@ -12,20 +13,36 @@ from ...schemas.events.batch import ReadOptions
 from ...schemas.events.plan import Plan, plan
 from ...schemas.parsing.selection import format_samples, selected
 from ...schemas.storage.listing import EventFile
-from .front_end import reading_options
+from .front_end import reading_options, with_rail
+from .prepare import adopt_context
+
+
+def open_conditions(
+    conditions: Conditions, settings: Settings, options: ReadOptions
+) -> tuple[Conditions, Settings, ReadOptions]:
+    """Fit conditions and a job's options to each other, before any event is looked at.
+
+    The commands and `Calibrate` all begin here, and go on with `plan_for` and `prepare`.
+    """
+    options, conditions = adopt_samples(options, conditions.for_job(need_shape=not settings.flat))
+    conditions, settings = adopt_context(with_rail(conditions, settings), settings)
+    return conditions, settings, options
 
 
 def adopt_samples(options: ReadOptions, conditions: Conditions) -> tuple[ReadOptions, Conditions]:
-    """Take over the ``--samples`` that constants were made with, or warn if others are chosen."""
+    """Make the events and the conditions keep the same samples of each record.
+
+    Constants bring the ``--samples`` that they were made with, and others are warned of.
+    """
     stored, chosen = samples_of(conditions), options.samples
-    if stored and not chosen:
-        return replace(options, samples=stored), conditions
+    options = replace(options, samples=chosen or stored)
+    conditions = conditions.for_job(options.samples)
     if stored and chosen and stored != chosen:
         warning = (
             f"{conditions.name} was made with --samples {format_samples(stored)}, but is "
             f"applied with {format_samples(chosen)}. Leave the option out unless you mean this."
         )
-        return options, replace(conditions, warnings=[*conditions.warnings, warning])
+        conditions = replace(conditions, warnings=[*conditions.warnings, warning])
     return options, conditions
 
 
