@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from .settings import Settings
 
 #: The baseline wanders if σ is this many times the noise within a record.
 WANDERING = 3
+
+
+class Rails(NamedTuple):
+    """The levels (n,) that clip the peak of a pulse, and its undershoot (NaN for none)."""
+
+    peak: np.ndarray
+    undershoot: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -104,15 +111,13 @@ class Cells:
         stated = self.carried.get("threshold_unit")
         return unit if stated is None else np.where(stated > 0, stated, unit)
 
-    def rails(self, settings: Settings) -> float | np.ndarray | None:
-        """Return the level at which samples saturate: each cell's own, or else the option's."""
-        own = self.carried.get("record_saturation")
-        if own is None:
-            return settings.saturation
-        if (mirror := self.carried.get("record_mirror")) is not None:
-            own = np.where(np.isnan(mirror), own, 2 * mirror - own)
+    def rails(self, settings: Settings) -> Rails:
+        """Return the levels at which samples are clipped: each cell's own, or else the option's."""
+        own, mirror = self.column("record_saturation"), self.column("record_mirror")
+        far = self.column("record_undershoot_rail")
+        own, far = (np.where(np.isnan(mirror), rail, 2 * mirror - rail) for rail in (own, far))
         other = settings.sign * np.inf if settings.saturation is None else settings.saturation
-        return np.where(np.isnan(own), other, own)
+        return Rails(np.where(np.isnan(own), other, own), far)
 
     def filter(
         self, shape: np.ndarray | None = None, derivative: np.ndarray | None = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..cells import Rails
 from ..compiled import kernels
 from .cell_sums import Arrays
 from .columns import Counts
@@ -62,20 +63,23 @@ def selection_table(
     pedestal: np.ndarray,
     threshold: np.ndarray | float,
     sign: float = 1.0,
-    saturation: float | np.ndarray | None = None,
+    saturation: float | np.ndarray | Rails | None = None,
 ) -> np.ndarray:
     """Pack what selects an event: OFCs (n, N), pedestals, thresholds in ADC, and the rails.
 
     `saturation` is the upper end of the ADC's range. Negative pulses on a positive pedestal
     run into 0 too, and for them a level at or below the pedestal is the lower end.
     """
-    low, high = -np.inf, np.inf
+    low, high, undershoot = -np.inf, np.inf, np.nan
+    if isinstance(saturation, Rails):
+        saturation, undershoot = saturation
     if saturation is not None:
         high = saturation
         if sign < 0:
             is_lower = saturation <= pedestal
             low = np.where(is_lower, saturation, np.where(pedestal > 0, 0, -np.inf))
             high = np.where(is_lower, np.inf, saturation)
+    low, high = (np.fmax(low, undershoot), high) if sign > 0 else (low, np.fmin(high, undershoot))
     selection = np.empty((len(a), kernels.OFC + a.shape[1]))
     selection[:, kernels.PEDESTAL], selection[:, kernels.THRESHOLD] = pedestal, threshold
     selection[:, kernels.LOW_RAIL], selection[:, kernels.HIGH_RAIL] = low, high
