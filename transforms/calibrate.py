@@ -15,7 +15,7 @@ from ..filtering.sums.cell_sums import CellSums
 from ..schemas.conditions.table import Conditions
 from ..schemas.errors import BadFileError, InputError
 from .bundle.share import FirstRows, first_share, rows_left
-from .bundle.worker import Task
+from .bundle.worker import Task, ranks_of
 from .job import Job
 from .one_pass import CalibrateInOnePass
 from .procedures.calibration import Calibration, calibration, most_passes
@@ -123,7 +123,7 @@ def _replay(job: Job, listed: list[Events], made: int, done: Any) -> _ListedTask
     except StopIteration as stop:
         return job.finished(stop.value, forms)
     share = {getattr(e, "element", e).place: e.rows for e in first_share(listed, step.share)}
-    return _ListedTask(step, share=share if step.share else None)
+    return _ListedTask(step, ranks=ranks_of(listed), share=share if step.share else None)
 
 
 def _next_task(job: Job, listed: list[Events], made: int, done: Any) -> _ListedTask | None:

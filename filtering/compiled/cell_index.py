@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .jit import compiled, frozen, prefetch
+from .jit import compiled, frozen, inlined, prefetch
 from .kernels import AHEAD, CELL, GAIN_PHASE, Length
 
 
-@compiled
+@inlined
 def _place(cell: int, gain_phase: int, places: int) -> int:
     """Hash a key to below `places`. Keys that share a bucket are neighbours in a larger table."""
     golden, half = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
@@ -35,18 +35,21 @@ def deal(
     cell: np.ndarray,
     gain_phase: np.ndarray,
     samples: np.ndarray,
+    order: np.ndarray,
     filled: np.ndarray,
     cells: np.ndarray,
     gain_phases: np.ndarray,
     records: np.ndarray,
+    orders: np.ndarray,
 ) -> tuple[int, int]:
     """Copy events from `start` on into the buckets of their keys, until one of those is full.
 
-    Return where to go on, and the full bucket or −1. `gain_phase` is empty if it would be all zero.
+    Return where to go on, and the full bucket or −1. `gain_phase` is empty if it would be all zero,
+    and `order` if no step needs it.
     """
     n, room = len(size), np.uint64(cells.shape[1])
     source, target, ids = samples.reshape(-1), records.reshape(-1), cells.reshape(-1)
-    words = gain_phases.reshape(-1)
+    words, ordered = gain_phases.reshape(-1), orders.reshape(-1)
     for i in range(np.uint64(start), np.uint64(len(cell))):
         own = gain_phase[i] if len(gain_phase) else 0
         bucket = np.uint64(_place(cell[i], own, len(filled)))
@@ -60,6 +63,8 @@ def deal(
         if len(gain_phase):
             words[place] = own
             prefetch(words, np.int64(place) + AHEAD, 1)
+        if len(order):
+            ordered[place] = order[i]
         for j in range(np.uint64(n)):
             target[place * np.uint64(n) + j] = source[i * np.uint64(n) + j]
         if at + np.uint64(1) == room:

@@ -7,14 +7,16 @@ cell's `ROW` in the request, and sums by its `SLOT` in the `SumTable`.
 
 import numpy as np
 
-from .jit import compiled
+from .jit import compiled, inlined
 from .simd import constant, load, minimum, store, total, where
-from .tiles import CELLS_AHEAD, COUNT, FIRST, ROW, SLOT, TILE, WIDTH, Tiles, fetch, tiles_of
+from .tiles import CELLS_AHEAD, COUNT, ROW, SLOT, TILE, WIDTH, Tiles, fetch, tiles_of
 
 #: The two sidebands, in multiples of the cut on Q²: from 1 to NEAR, and from FAR to 2·FAR.
 NEAR, FAR = 2.0, 3.0
 #: The last bits of a hash are kept free, to hold a place while the lowest hash is looked for.
 MOST_PLACES = 1 << 13
+#: The bits of a hash that only break ties.
+_LOWER_BITS = np.uint64(28)
 
 
 @compiled
@@ -69,7 +71,7 @@ def reject(n: int, tiles: Tiles, cuts: np.ndarray) -> None:
     `shape.trial.set_cuts` sets the cuts of a calibration, where cut₂ is infinite. The noise
     measurement uses it.
     """
-    cells, zero = tiles.cells, constant(0.0, TILE)
+    cells = tiles.cells
     for c in range(len(cells) - CELLS_AHEAD):
         fetch(cuts, cells, c, ROW)
         row, (first, stop) = np.uint64(cells[c, ROW]), tiles_of(cells, c)
@@ -79,8 +81,9 @@ def reject(n: int, tiles: Tiles, cuts: np.ndarray) -> None:
             good = (load(tiles.q2, tile, 0, TILE) <= cut) * (amplitude <= cuts[row, 2])
             store(tiles.kept, tile, 0, good * load(tiles.kept, tile, 0, TILE))
             store(tiles.amplitudes, tile, 0, where(good, amplitude, constant(1.0, TILE)))
+            # With `where`, LLVM would store under a mask, which takes AMD's processors far longer.
             for j in range(tile * n, tile * n + n):
-                store(tiles.samples, j, 0, where(good, load(tiles.samples, j, 0, TILE), zero))
+                store(tiles.samples, j, 0, good * load(tiles.samples, j, 0, TILE))
 
 
 @compiled
@@ -212,47 +215,57 @@ def add_trend(n: int, tiles: Tiles, trend: np.ndarray) -> None:
 
 @compiled
 def draw_pulses(
-    n: int, tiles: Tiles, mixers: np.ndarray, hashes: np.ndarray, sample: np.ndarray
+    n: int,
+    tiles: Tiles,
+    mixers: np.ndarray,
+    record_order: np.ndarray,
+    hashes: np.ndarray,
+    sample: np.ndarray,
+    order: np.ndarray,
 ) -> None:
     """Keep each cell's events with the highest hashes. Place 0 has the lowest; 0 means free.
 
     The hash is of the samples, so the draw does not depend on the order of the events. Its upper
     bits come from the ratio of two weighted sums of them, without the last digits, so the draw
     does not depend on the unit of the samples either. The lower bits only break ties.
+
+    Unless `record_order` is empty, each drawn event's entry in it is kept in `order`.
     """
     cells, places = tiles.cells, np.uint64(hashes.shape[1])
-    sums, values = np.empty((2, WIDTH)), np.empty(WIDTH, np.uint64)
+    sums = np.empty((2, WIDTH))
     bits, spare = sums.view(np.uint64), np.uint64(MOST_PLACES - 1)
     for c in range(len(cells) - CELLS_AHEAD):
         fetch(hashes, cells, c, SLOT)
-        own, pulses = hashes[np.uint64(cells[c, SLOT])], sample[np.uint64(cells[c, SLOT])]
-        for tile in range(cells[c, FIRST], cells[c + 1, FIRST]):
+        slot, (first, stop) = np.uint64(cells[c, SLOT]), tiles_of(cells, c)
+        for tile in range(first, stop):
             above = below = constant(0.0, TILE)
             for j in range(np.uint64(n)):
                 s = load(tiles.samples, tile * n + np.int64(j), 0, TILE)
                 above, below = above + mixers[0, j] * s, below + mixers[1, j] * s
             store(sums, 0, 0, above / below)
             store(sums, 1, 0, below)
-            highest = np.uint64(0)
             for lane in range(WIDTH):
-                upper, lower = _mix(bits[0, lane] >> np.uint64(16)), _mix(bits[1, lane])
-                values[lane] = ((upper << np.uint64(28)) | (lower >> np.uint64(36))) | spare
-                highest = max(highest, values[lane])
-            for lane in range(WIDTH if highest > own[0] else 0):
-                if values[lane] <= own[0] or not tiles.kept[tile, lane]:
+                upper = _mix(bits[0, lane] >> np.uint64(16)) << _LOWER_BITS
+                if upper >> _LOWER_BITS < hashes[slot, 0] >> _LOWER_BITS:
+                    continue  # Nearly every event ends here.
+                value = upper | (_mix(bits[1, lane]) >> (np.uint64(64) - _LOWER_BITS)) | spare
+                if value <= hashes[slot, 0] or not tiles.kept[tile, lane]:
                     continue
                 # The event takes the place of the lowest, and changes places with the next lowest.
-                own[0] = lowest = values[lane]
+                hashes[slot, 0] = lowest = value
                 for place in range(places):
-                    lowest = min(lowest, (own[place] & ~spare) | place)
+                    lowest = min(lowest, (hashes[slot, place] & ~spare) | place)
                 at = lowest & spare
-                own[0], own[at] = own[at], own[0]
+                hashes[slot, 0], hashes[slot, at] = hashes[slot, at], value
                 for j in range(np.uint64(n)):
-                    pulses[0, j] = pulses[at, j]
-                    pulses[at, j] = tiles.samples[np.uint64(tile * n) + j, lane]
+                    sample[slot, 0, j] = sample[slot, at, j]
+                    sample[slot, at, j] = tiles.samples[np.uint64(tile * n) + j, lane]
+                if len(record_order):
+                    order[slot, 0] = order[slot, at]
+                    order[slot, at] = record_order[tiles.origins[tile, lane] // n]
 
 
-@compiled
+@inlined
 def _mix(value: np.uint64) -> np.uint64:
     value *= np.uint64(0x9E3779B97F4A7C15)
     value = (value ^ (value >> np.uint64(32))) * np.uint64(0xD1342543DE82EF95)

@@ -5,6 +5,7 @@ a cell's constants are read and its sums written once for all its events. For re
 
     samples[tile·N + j]      sample j of the tile's events
     amplitudes[tile], q2[tile]
+    origins[tile]            where their records start among the raw ones, if that was asked for
     kept[tile]               1 for an event; 0 for one that is not selected or was cut, or none
     cells[c]                 the slot, the row, the places in use and the first tile of cell c
 
@@ -15,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import compiled, prefetch
+from .jit import compiled, inlined, prefetch
 from .kernels import (
     BY_PEAK,
     BY_RANGE,
@@ -49,16 +50,17 @@ class Tiles(NamedTuple):
     samples: np.ndarray
     amplitudes: np.ndarray
     q2: np.ndarray
+    origins: np.ndarray
     kept: np.ndarray
 
 
-@compiled
+@inlined
 def tiles_of(cells: np.ndarray, c: int) -> tuple[int, int]:
     """Return the range of the tiles of cell c."""
     return cells[c, FIRST], cells[c + 1, FIRST]
 
 
-@compiled
+@inlined
 def fetch(table: np.ndarray, cells: np.ndarray, c: int, column: int) -> None:
     """Start to load the row of a table that a later cell will need, by its `SLOT` or `ROW`."""
     prefetch(table, cells[c + CELLS_AHEAD, column], table.shape[1])
@@ -75,8 +77,9 @@ def sort_by_cell(
     found = 0
     for i in range(len(slots)):
         slot = np.uint64(slots[i])
-        cells[found, SLOT] = slot
-        found += seen[slot] == 0
+        if seen[slot] == 0:
+            cells[found, SLOT] = slot
+            found += 1
         seen[slot] += 1
     start = 0
     for c in range(found):
@@ -102,15 +105,16 @@ def select(
     measure: int,
     counting: bool,
     tiles: Tiles,
-    chosen: np.ndarray,
+    traced: bool,
 ) -> int:
     """Count the raw records, and put those above threshold into tiles. Return the cells with any.
 
     The readable form of the amplitude is `Filter.amplitude`. `starts` and `tiles.cells` come from
-    `sort_by_cell`. `chosen`, unless it is empty, marks the selected records.
+    `sort_by_cell`. `Tiles.origins` are set only if `traced`.
     """
     cells, n, flat = tiles.cells, records.shape[1], records.reshape(-1)
-    zero, one, lanes = constant(0.0, TILE), constant(1.0, TILE), np.arange(WIDTH).reshape(1, -1)
+    zero, one = constant(0.0, TILE), constant(1.0, TILE)
+    lanes, pulses = np.arange(float(WIDTH)).reshape(1, -1), np.empty((n, WIDTH))
     found = tile = done = 0
     for i in range(0, len(flat), 64 // flat.itemsize):  # They are about to be read in any order.
         prefetch(flat, i, 1)
@@ -125,24 +129,25 @@ def select(
         cell_counts[slot, EVENTS] += count * counting
         if row < 0:
             continue
-        own = selection[np.uint64(row)]
-        pedestal, threshold = own[PEDESTAL], own[THRESHOLD]
+        own = np.uint64(row)
+        pedestal, threshold = selection[own, PEDESTAL], selection[own, THRESHOLD]
+        low_rail, high_rail = selection[own, LOW_RAIL], selection[own, HIGH_RAIL]
         selected = saturated = unchanging = negative = zero
         for at in range(begin, done, WIDTH):
             low = minus_high = constant(np.inf, TILE)
             amplitude = zero
             for j in range(n):
                 value = pick(flat, starts, at, j, TILE)
-                store(tiles.samples, tile * n + j, 0, sign * (value - pedestal))
+                store(pulses, j, 0, sign * (value - pedestal))
                 low, minus_high = minimum(value, low), minimum(zero - value, minus_high)
-                amplitude = amplitude + own[np.uint64(OFC + j)] * (value - pedestal)
+                amplitude = amplitude + selection[own, np.uint64(OFC + j)] * (value - pedestal)
             high, amplitude = zero - minus_high, sign * amplitude
             if measure == BY_PEAK:
                 amplitude = sign * ((high if sign > 0 else low) - pedestal)
             elif measure == BY_RANGE:
                 amplitude = high - low
             present = load(lanes, 0, 0, TILE) <= done - at - 1.0
-            at_rail = where(low <= own[LOW_RAIL], one, own[HIGH_RAIL] <= high)
+            at_rail = where(low <= low_rail, one, high_rail <= high)
             usable = where(at_rail, zero, present)
             kept = where(amplitude <= threshold, zero, usable * (threshold <= amplitude))
             selected, saturated = selected + kept, saturated + present - usable
@@ -150,12 +155,12 @@ def select(
             negative = negative + where(-threshold <= amplitude, zero, usable - kept)
             if not total(kept):
                 continue
-            for j in range(tile * n, tile * n + n):
-                store(tiles.samples, j, 0, where(kept, load(tiles.samples, j, 0, TILE), zero))
+            for j in range(n):
+                store(tiles.samples, tile * n + j, 0, where(kept, load(pulses, j, 0, TILE), zero))
             store(tiles.amplitudes, tile, 0, where(kept, amplitude, one))
             store(tiles.kept, tile, 0, kept)
-            for lane in range(min(WIDTH, done - at) if len(chosen) else 0):
-                chosen[starts[at + lane] // n] = tiles.kept[tile, lane] > 0
+            for lane in range(WIDTH * traced):
+                tiles.origins[tile, lane] = starts[np.uint64(at + lane)]
             tile, count = tile + 1, (tile - first) * WIDTH + min(WIDTH, done - at)
         if counting:
             cell_counts[slot, SELECTED] += np.int64(total(selected))
@@ -179,6 +184,7 @@ def copy_events(
     pulses: np.ndarray,
     amplitudes: np.ndarray,
     q2: np.ndarray,
+    origins: np.ndarray,
 ) -> int:
     """Copy the kept events out of the tiles, one after another, or back in. Return how many."""
     cells, n, i = tiles.cells, pulses.shape[1], 0
@@ -187,12 +193,13 @@ def copy_events(
             tile, lane = cells[c, FIRST] + place // WIDTH, place % WIDTH
             if into_tiles:
                 tiles.amplitudes[tile, lane], tiles.q2[tile, lane] = amplitudes[i], q2[i]
-                tiles.kept[tile, lane] = 1
+                tiles.origins[tile, lane], tiles.kept[tile, lane] = origins[i], 1
                 for j in range(n):
                     tiles.samples[tile * n + j, lane] = pulses[i, j]
                 i += 1
             elif tiles.kept[tile, lane]:
                 slots[i], rows[i] = cells[c, SLOT], cells[c, ROW]
+                origins[i] = tiles.origins[tile, lane]
                 amplitudes[i], q2[i] = tiles.amplitudes[tile, lane], tiles.q2[tile, lane]
                 for j in range(n):
                     pulses[i, j] = tiles.samples[tile * n + j, lane]

@@ -94,7 +94,7 @@ def learn(
         sums["moments"][~working] = 0
         drawn = Draw.taken_from(first)
         selected = Counts.of(first["counts"]).selected.copy()
-        rejection = Rejection(cells, start, selected, drawn, sums, earlier, settings)
+        rejection = Rejection(cells, start, selected, drawn.usual(), sums, earlier, settings)
     add_earlier(sums, earlier, TEACHING)
     outcome = with_constant_cells(start.outcome, sums, cells.sigma)
 

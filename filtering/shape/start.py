@@ -65,13 +65,17 @@ class Start:
         """Return a pass that takes the selected events of these cells through some steps."""
         return less_mean_record(SumRequest(self.selection, steps, settings.sign), cells)
 
-    def steps_before(self, settings: Settings) -> tuple[Step, ...]:
-        """Return the steps that histogram Q² before the correction, and draw pulses if needed."""
+    def steps_before(self, settings: Settings, all_listed: bool = False) -> tuple[Step, ...]:
+        """Return the steps that histogram Q² before the correction, and draw pulses if needed.
+
+        The draw can be large only if `all_listed`: no row serves an unknown number of cells.
+        """
         histogram = FillHistogram(settings.fine_edges, "before", "before_total")
-        draw = (DrawPulses.for_cells(*self.estimator.shape.shape),) if settings.refine else ()
+        sized = DrawPulses.to_look_at if all_listed else DrawPulses.for_cells
+        draw = (sized(*self.estimator.shape.shape),) if settings.refine else ()
         return (MeasureQ2(self.before.residual), histogram, *draw)
 
-    def request(self, cells: Cells, settings: Settings) -> SumRequest:
+    def request(self, cells: Cells, settings: Settings, all_listed: bool = False) -> SumRequest:
         """Return the first pass: counts, `steps_before`, and the moments of all selected events."""
         moments = SumMoments(self.estimator.table(), self.estimator.weighted)
-        return self.request_of(cells, (*self.steps_before(settings), moments), settings)
+        return self.request_of(cells, (*self.steps_before(settings, all_listed), moments), settings)

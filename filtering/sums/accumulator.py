@@ -9,6 +9,7 @@ import numpy as np
 from ..compiled import cell_index, kernels
 from ..compiled.jit import frozen, length
 from .selected import Selected
+from .steps import DrawPulses
 from .sum_table import SumTable
 
 #: Takes the two key words (the second may be None) and the raw samples of some events.
@@ -34,6 +35,8 @@ class Accumulator:
         self.keep: Keep | None = None
         self._table, self._request = table, table.request
         self._requests = [r for r in (table.request, table.request.beside) if r is not None]
+        steps = [step for request in self._requests for step in request.steps]
+        self._ordered = any(isinstance(step, DrawPulses) and step.ordered for step in steps)
         n = self._request.n_samples
         self._size = length(n)
         # Large, since threads may wait for the GIL after each kernel. Not a power of two, or all
@@ -41,7 +44,7 @@ class Accumulator:
         self._filled = np.zeros(len(table.bucket_locks), int)
         most = min(32_768, MOST_WAITING // len(self._filled), 262_144 // n)
         self._chunk = chunk = max(8192, 1 << most.bit_length() - 1) + 8
-        self._buckets: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._buckets: tuple[np.ndarray, ...] | None = None
         self._selected, self._no_gain_phase = Selected(chunk, n), np.zeros(chunk, np.int64)
         self._slots = np.zeros(chunk + kernels.AHEAD, np.int64)
 
@@ -56,15 +59,20 @@ class Accumulator:
         gain_phase: np.ndarray | None,
         samples: np.ndarray,
         fault: np.ndarray | None = None,
+        rows_before: int = 0,
     ) -> None:
-        """Add events: keys (n,), raw samples (n, N), and which of them (n,) are only counted."""
+        """Add events: keys (n,), raw samples (n, N), and which of them (n,) are only counted.
+
+        `rows_before` says where they stand in the input.
+        """
         size = self._request.n_samples
         if samples.shape != (len(cell), size):
             raise ValueError(f"expected {len(cell)}×{size} samples, not {samples.shape}")
+        order = rows_before + 1.0 + np.arange(len(cell) if self._ordered else 0)
         if fault is not None:
             good = fault == 0
             self._count_faulty(cell[~good], None if gain_phase is None else gain_phase[~good])
-            cell, samples = cell[good], samples[good]
+            cell, samples, order = cell[good], samples[good], order[good[: len(order)]]
             gain_phase = None if gain_phase is None else gain_phase[good]
 
         buckets = self._buckets_for(samples.dtype, gain_phase is not None)
@@ -72,6 +80,7 @@ class Accumulator:
             frozen(cell),
             frozen(self._no_gain_phase[:0] if gain_phase is None else gain_phase),
             frozen(samples),
+            order,
         )
         start = 0
         while start < len(cell):
@@ -105,25 +114,28 @@ class Accumulator:
                 np.empty((count, chunk), np.int64),
                 np.empty((count, chunk * has_gain_phase), np.int64),
                 np.empty((count, chunk, self._request.n_samples), dtype),
+                np.empty((count, chunk * self._ordered)),
             )
         return held
 
     def _sum_bucket(self, number: int) -> None:
         size, table, events = self._filled[number], self._table, self._selected
-        cell, gain_phase, samples = (part[number, :size] for part in self._buckets or ())
+        cell, gain_phase, samples, order = (part[number, :size] for part in self._buckets or ())
+        events.record_order = order
         self._filled[number] = 0
         table.find_slots(cell, gain_phase if len(gain_phase) else self._no_gain_phase, self._slots)
-        chosen = np.zeros(size, bool) if self.keep else None
+        slots, keep, chosen = self._slots[:size], self.keep, []
         with table.bucket_locks[number]:
             for request in self._requests:
-                how, main = (
-                    (request.selection, request.sign, request.measure),
-                    request is self._request,
-                )
-                given = (samples, self._slots[:size], table.cell_counts, how)
-                if events.select(*given, counting=main, chosen=chosen if main else None):
+                main = request is self._request
+                how = (request.selection, request.sign, request.measure)
+                traced = self._ordered or keep is not None
+                if events.select(
+                    samples, slots, table.cell_counts, how, counting=main, traced=traced
+                ):
+                    chosen = events.records() if keep and main else chosen
                     for step in request.steps:
                         step.run(events, table.arrays)
-        if self.keep and chosen is not None and len(rows := np.flatnonzero(chosen)):
-            second = gain_phase[rows] if len(gain_phase) else None
-            self.keep(cell[rows], second, samples.take(rows, axis=0))
+        if keep and len(chosen):
+            second = gain_phase.take(chosen) if len(gain_phase) else None
+            keep(cell.take(chosen), second, samples.take(chosen, axis=0))

@@ -50,15 +50,14 @@ class CellSums:
             self.arrays = {name: array.copy() for name, array in other.arrays.items()}
             return self
         rows = self._make_room(other)
-        for name, array in other.arrays.items():
-            if name.endswith("hashes"):
-                pair = (name, name.removesuffix("hashes") + "sample")
-                both = [np.concatenate([self.arrays[n][rows], other.arrays[n]], 1) for n in pair]
-                best = np.argsort(both[0], axis=1)[:, array.shape[1] :]
-                for own, values in zip(pair, both, strict=True):
-                    self.arrays[own][rows] = values[np.arange(len(best))[:, None], best]
-            elif not name.endswith("sample"):
-                self.arrays[name] = add_rows(self.arrays[name], rows, array)
+        draws = draws_in(other.arrays)
+        for names in draws:
+            both = [np.concatenate([self.arrays[n][rows], other.arrays[n]], 1) for n in names]
+            best = np.argsort(both[0], axis=1)[:, other.arrays[names[0]].shape[1] :]
+            for name, values in zip(names, both, strict=True):
+                self.arrays[name][rows] = values[np.arange(len(best))[:, None], best]
+        for name in other.arrays.keys() - {name for names in draws for name in names}:
+            self.arrays[name] = add_rows(self.arrays[name], rows, other.arrays[name])
         return self
 
     def _make_room(self, other: CellSums) -> np.ndarray | slice:
@@ -111,12 +110,19 @@ def blocks_of(
             yield number, rows[np.lexsort((gain_phase[rows], cell[rows]))]
 
 
+def draws_in(arrays: Arrays) -> list[list[str]]:
+    """Return the names of the arrays of each `DrawPulses` among these, the hashes first."""
+    prefixes = [name.removesuffix("hashes") for name in arrays if name.endswith("hashes")]
+    parts = ("hashes", "sample", "order")
+    return [[prefix + part for part in parts if prefix + part in arrays] for prefix in prefixes]
+
+
 def sort_draws(arrays: Arrays) -> None:
     """Put each cell's drawn pulses in the order of their hashes, whatever order they came in."""
-    for name in [name for name in arrays if name.endswith("hashes")]:
-        cells, places = arrays[name].shape
-        order = (arrays[name].argsort(axis=1) + places * np.arange(cells)[:, None]).ravel()
-        for part in (name, name.removesuffix("hashes") + "sample"):
+    for names in draws_in(arrays):
+        cells, places = arrays[names[0]].shape
+        order = (arrays[names[0]].argsort(axis=1) + places * np.arange(cells)[:, None]).ravel()
+        for part in names:
             shape = arrays[part].shape
             arrays[part] = arrays[part].reshape(len(order), -1).take(order, axis=0).reshape(shape)
 

@@ -10,6 +10,7 @@ from ..compiled import kernels
 from .cell_sums import Arrays
 from .request import SumRequest
 from .selected import Selected
+from .steps import DrawPulses
 
 
 def drawn_pulses(hashes: np.ndarray, sample: np.ndarray) -> np.ndarray:
@@ -27,14 +28,28 @@ class Draw:
     sample: np.ndarray
     #: Each cell's row in `sample`.
     rows: np.ndarray
+    #: (n, places), if the draw was `DrawPulses.ordered`.
+    places_in_input: np.ndarray | None = None
 
     @classmethod
     def taken_from(cls, sums: Arrays) -> Draw:
         taken = sums.pop("hashes") > 0
-        return cls(taken, sums.pop("sample"), np.arange(len(taken)))
+        return cls(taken, sums.pop("sample"), np.arange(len(taken)), sums.pop("order", None))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         return drawn_pulses(self.taken[rows], self.sample[self.rows[rows]])
+
+    def order(self, rows: np.ndarray) -> np.ndarray:
+        """Return numbers that rise with each pulse's place in the input, or NaN if unknown."""
+        known = np.nan if self.places_in_input is None else self.places_in_input[rows]
+        return np.where(self.taken[rows], known, np.nan)
+
+    def usual(self) -> Draw:
+        """Return the draw of the usual size, which is the end of any larger one."""
+        if self.taken.shape[1] <= DrawPulses.places:
+            return self
+        last = slice(-DrawPulses.places, None)
+        return Draw(self.taken[:, last], self.sample[:, last], self.rows)
 
     def keep(self, cells: np.ndarray) -> None:
         """Forget the pulses of all but these cells (n,), if they take much memory."""

@@ -22,6 +22,8 @@ class Selected:
         Each event's row in the sums, and in the tables of the steps.
     pulses, amplitudes, q2
         The samples less the pedestal and with a positive sign, Ã, and the latest Q².
+    record_order
+        The place in the input of each raw record, or nothing if no step asks for it.
     """
 
     def __init__(self, room: int, n_samples: int) -> None:
@@ -29,6 +31,7 @@ class Selected:
         self._slots, self._rows = np.zeros((2, room + kernels.AHEAD), np.int64)
         self._pulses = np.zeros((room, n_samples))
         self._amplitudes, self._q2 = np.zeros((2, room))
+        self._origins, self.record_order = np.zeros(room, np.int32), np.zeros(0)
         self._cells = np.zeros((room + CELLS_AHEAD + 1, 4), np.int64)
         self._seen, self._starts = np.zeros(0, np.int32), np.zeros(room + WIDTH, np.int64)
         self._space: tuple[np.ndarray, ...] = ()
@@ -43,7 +46,7 @@ class Selected:
         how: tuple[np.ndarray, float, int],
         *,
         counting: bool = True,
-        chosen: np.ndarray | None = None,
+        traced: bool = False,
     ) -> bool:
         """Replace the events by the raw records that pass a selection. Return whether any do.
 
@@ -56,10 +59,21 @@ class Selected:
         room = self._room(found, len(slots) // WIDTH + found + 1)
         selection, sign, measure = how
         given = (cell_counts, frozen(selection), float(sign), int(measure), counting, room)
-        marks = np.zeros(0, bool) if chosen is None else chosen
-        found = tiles.select(records, self._starts, *given, marks)
+        found = tiles.select(records, self._starts, *given, traced)
         self._tiles = self._room(found, 0)
         return found > 0
+
+    def records(self) -> np.ndarray:
+        """Return the index of each event among the raw records, after a `traced` selection."""
+        room = self.tiles
+        used = slice(room.cells[len(room.cells) - CELLS_AHEAD, FIRST])
+        return room.origins[used][room.kept[used] > 0] // self.n_samples
+
+    def keep(self, events: np.ndarray) -> None:
+        """Drop all but the events with these rising indices."""
+        self.count = len(events)
+        for values in self._arrays():
+            values[: len(events)] = values.take(events, axis=0)
 
     @property
     def count(self) -> int:
@@ -108,8 +122,11 @@ class Selected:
     def _room(self, cells: int, needed: int) -> Tiles:
         if not self._space or len(self._space[-1]) < needed:
             needed += needed // 4
-            rows = (needed * self.n_samples, needed, needed, needed)
-            self._space = tuple(aligned_zeros((count, WIDTH), np.dtype(float)) for count in rows)
+            samples, amplitudes, q2, kept = (
+                aligned_zeros((needed * rows, WIDTH), np.dtype(float))
+                for rows in (self.n_samples, 1, 1, 1)
+            )
+            self._space = samples, amplitudes, q2, np.zeros((needed, WIDTH), np.int32), kept
         return Tiles(self._cells[: cells + CELLS_AHEAD], *self._space)
 
     def _one_by_one(self) -> Selected:
@@ -118,8 +135,10 @@ class Selected:
         return self
 
     def _copy(self, room: Tiles, *, into_tiles: bool) -> int:
-        events = (self._slots, self._rows, self._pulses, self._amplitudes, self._q2)
-        return tiles.copy_events(room, into_tiles, *events)
+        return tiles.copy_events(room, into_tiles, *self._arrays())
+
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self._slots, self._rows, self._pulses, self._amplitudes, self._q2, self._origins
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -144,28 +144,46 @@ class SumProducts(Step):
 
 @dataclass(frozen=True)
 class DrawPulses(Step):
-    """Draws `places` pulses of each cell into ``{prefix}sample``, by their ``{prefix}hashes``."""
+    """Draws `places` pulses of each cell into ``{prefix}sample``, by their ``{prefix}hashes``.
+
+    If `ordered`, ``{prefix}order`` rises with each pulse's place in the input, from 1.
+    """
 
     places: int = 48
     prefix: str = ""
+    ordered: bool = False
 
     @classmethod
     def for_cells(cls, cells: int, n_samples: int) -> DrawPulses:
         """Return the usual draw, or one of 32 pulses where that would take over 500 MB."""
         return cls() if cells * cls.places * (8 + 4 * n_samples) < 500e6 else cls(32)
 
+    @classmethod
+    def to_look_at(cls, cells: int, n_samples: int) -> DrawPulses:
+        """Return a draw that is larger in a small detector, for the findings and the page."""
+        if cells > 200:
+            return cls.for_cells(cells, n_samples)
+        return cls(1024 if cells <= 20 else 256, ordered=True)
+
     def __post_init__(self) -> None:
         if not 0 < self.places <= tile_sums.MOST_PLACES:
             raise ValueError(f"a draw has 1 to {tile_sums.MOST_PLACES} places, not {self.places}")
 
     def layout(self, n: int) -> Layout:
-        return {
+        layout: Layout = {
             f"{self.prefix}hashes": ((self.places,), np.uint64),
             f"{self.prefix}sample": ((self.places, n), np.float32),
         }
+        return layout | ({f"{self.prefix}order": ((self.places,), float)} if self.ordered else {})
 
     def run(self, events: Selected, sums: Arrays) -> None:
         n, into = events.n_samples, (sums[f"{self.prefix}hashes"], sums[f"{self.prefix}sample"])
-        # Any two positive weightings of the samples will do, if they bear no relation to a pulse.
-        mixers = frozen(np.sqrt(np.arange(2, 2 + 2 * n)).reshape(2, n) * 977.3 % 1 + 0.1)
-        tile_sums.draw_pulses(n, events.tiles, mixers, *into)
+        known = events.record_order if self.ordered else np.zeros(0)
+        order = sums[f"{self.prefix}order"] if self.ordered else np.zeros((0, 0))
+        tile_sums.draw_pulses(n, events.tiles, _mixers(n), known, *into, order)
+
+
+@cache
+def _mixers(n: int) -> np.ndarray:
+    """Any two positive weightings of the samples will do, if they bear no relation to a pulse."""
+    return frozen(np.sqrt(np.arange(2, 2 + 2 * n)).reshape(2, n) * 977.3 % 1 + 0.1)

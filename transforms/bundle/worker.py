@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -35,15 +34,39 @@ TALLY = -1
 #: So many threads share one table of sums, if it has enough cells to keep them out of each
 #: other's way.
 SHARING_THREADS, SHARING_CELLS = 4, 1000
+#: Rows are numbered as if every piece had this many, since some only estimate their own number.
+_MOST_PIECE_ROWS = 1 << 32
 
 
 @dataclass(frozen=True)
 class Task:
-    """A pass, with what only a worker in the driver's own process can be given."""
+    """A pass, with what only a worker in the driver's own process can be given.
+
+    Attributes
+    ----------
+    ranks
+        The rank in the input of each piece, by its `place_of`. Without it, pieces count in the
+        order in which a worker is given them.
+    """
 
     step: Pass
     cache: EventCache | None = None
     progress: Callable[[int], None] | None = None
+    ranks: dict[tuple[str, int], int] | None = None
+
+
+def place_of(element: Any) -> tuple[str, int] | None:
+    """Return the file of a piece of input and where in it the piece starts, if it says so."""
+    if isinstance(element, FirstRows):
+        return place_of(element.element)
+    if isinstance(element, FileRange):
+        return element.path, element.start
+    return getattr(element, "place", None)
+
+
+def ranks_of(elements: Sequence[Any]) -> dict[tuple[str, int], int]:
+    """Return `Task.ranks` for a whole input."""
+    return {place: rank for rank, place in enumerate(map(place_of, elements)) if place}
 
 
 def batches_of(element: Any, options: ReadOptions) -> Iterator[EventBatch]:
@@ -66,6 +89,12 @@ def _first_rows(batches: Iterator[EventBatch], rows: int) -> Iterator[EventBatch
         yield batch if len(batch) <= rows else batch.take(np.arange(rows))
         if (rows := rows - len(batch)) <= 0:
             return
+
+
+def _numbered(batches: Iterator[EventBatch], before: int) -> Iterator[tuple[int, EventBatch]]:
+    for batch in batches:
+        yield before, batch
+        before += len(batch)
 
 
 @dataclass
@@ -92,7 +121,11 @@ class Worker:
             self.threads -= 1
 
     def add(self, elements: Sequence[Any]) -> None:
-        share_out([self._read(element) for element in elements], self._sum, self.threads)
+        ranks, sources = self.task.ranks or {}, []
+        for arrival, element in enumerate(elements, self._tally.tally["pieces"]):
+            rank = ranks.get(place, arrival) if (place := place_of(element)) else arrival
+            sources.append(_numbered(self._read(element), rank * _MOST_PIECE_ROWS))
+        share_out(sources, lambda thread, item: self._sum(thread, *item), self.threads)
         self._tally.tally["pieces"] += len(elements)
 
     def blocks(self) -> Iterator[tuple[int, CellSums]]:
@@ -124,7 +157,7 @@ class Worker:
         if self.task.progress:
             self.task.progress(element.rows)
 
-    def _sum(self, thread: int, batch: EventBatch) -> None:
+    def _sum(self, thread: int, rows_before: int, batch: EventBatch) -> None:
         cache, is_first = self.task.cache, self.task.step.role == "first"
         if thread not in self._accumulators:
             with self._lock:
@@ -133,10 +166,10 @@ class Worker:
             self._accumulators[thread] = Accumulator(self._tables[group])
         accumulator = self._accumulators[thread]
         accumulator.keep = cache.keep if is_first and cache and cache.is_open else None
-        accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault)
+        accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault, rows_before)
         if not is_first:
             return
-        counts = Counter(rows_read=len(batch) + batch.no_key, no_key=batch.no_key)
+        counts = batch.reading_counts()
         if batch.fault is not None:
             faults = np.bincount(batch.fault, minlength=len(FAULTS) + 1)[1:]
             counts.update(dict(zip(FAULTS, faults.tolist(), strict=True)))

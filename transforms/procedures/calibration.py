@@ -27,6 +27,7 @@ from ...filtering.sums.cell_sums import CellSums
 from ...filtering.sums.columns import Counts
 from ...filtering.template.learn import MOST_PASSES, learn_model
 from ...schemas.conditions.table import Conditions
+from ...schemas.keys import ANY_CELL
 from .assemble import Calibration, Detector, checked_cells
 from .one_pass import calibration_in_one_pass, most_share_passes
 from .passes import Pass, Procedure, aligned, keys_of, later_passes
@@ -62,7 +63,10 @@ def calibration(
     if seeded:
         step = Pass(conditions.keys, flat_start.seed_request(cells, settings), "seed")
     else:
-        step = Pass(conditions.keys, Start.of(cells, settings).request(cells, settings), "first")
+        all_listed = not (conditions.keys.gain_phase & ANY_CELL).any()
+        request = Start.of(cells, settings).request(cells, settings, all_listed)
+        step = Pass(conditions.keys, request, "first")
+        del request
     del cells
     seen = yield step
 
@@ -76,7 +80,7 @@ def calibration(
     if seeded:
         tall = Counts.of(first["counts"]).selected.copy()
         del first
-        seen = yield (step := Pass(keys, start.request(cells, settings), "first"))
+        seen = yield (step := Pass(keys, start.request(cells, settings, True), "first"))
         first = aligned(seen, keys, step.request) | {"tall": tall}
         del step
 

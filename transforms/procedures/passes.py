@@ -95,4 +95,5 @@ def later_passes(
 
 def unusable_rows(tally: Counter[str]) -> dict[str, int]:
     """Return the counts of the rows that the reading layer left out, by cause."""
-    return {cause: tally[cause] for cause in ("no_key", *FAULTS)}
+    chosen = ["deselected"] if tally["deselected"] else []
+    return {cause: tally[cause] for cause in (*chosen, "no_key", *FAULTS)}

@@ -174,6 +174,21 @@ def test_the_drawn_sample_is_fair():
     assert_allclose(np.quantile(drawn, [0.1, 0.5, 0.9], axis=0).T, [[1.1, 1.5, 1.9]] * N, atol=0.02)
 
 
+def test_a_draw_knows_where_its_pulses_stood_and_a_larger_one_ends_with_the_smaller():
+    cell, samples = events(50_000)
+    fault = (np.arange(len(cell)) % 97 == 0).astype(np.uint8)
+    steps = (SumProducts(), DrawPulses(200, "large_", ordered=True), DrawPulses())
+    what = SumRequest(selection_table(FILTER.a, PEDESTAL, 20.0), steps)
+    sums = CellSums()
+    for part in (slice(30_000, 50_000), slice(0, 30_000)):
+        given = (IDS[cell[part]], None, samples[part], fault[part], part.start)
+        sums.absorb(summed(what, lambda ids, _: np.searchsorted(IDS, ids), *given))
+    rows = sums.arrays["large_order"].astype(int) - 1
+    assert (cell[rows] == np.arange(CELLS)[:, None]).all()
+    assert_allclose(sums.arrays["large_sample"], samples[rows] - PEDESTAL[:, None, None], rtol=1e-6)
+    assert np.array_equal(sums.arrays["large_sample"][:, -48:], sums.arrays["sample"])
+
+
 def test_the_index_grows_and_tells_gains_apart():
     rng = np.random.default_rng(0)
     cell, gain_phase = rng.integers(50_000, size=300_000) << 40, rng.integers(3, size=300_000) << 32
