@@ -16,6 +16,7 @@ from ..cells import Cells
 from ..ofc import Filter
 from ..pileup.learning import keep_supported
 from ..quality.conclusion import Drawn, conclude
+from ..quality.fitted import FittedDraw
 from ..quality.judge import with_constant_cells
 from ..quality.noise_run import shape_error
 from ..settings import Settings
@@ -68,6 +69,8 @@ class Learned:
     warnings: list[str] = field(default_factory=list)
     ndf: np.ndarray | None = None
     state: Arrays | None = None
+    #: Drawn records and their fits, for the checks. A later one replaces an earlier in its cells.
+    draws: tuple[FittedDraw, ...] = ()
 
 
 def learn(
