@@ -32,6 +32,7 @@ from .assemble import Calibration, Detector, checked_cells
 from .one_pass import calibration_in_one_pass, most_share_passes
 from .passes import Pass, Procedure, aligned, keys_of, later_passes
 from .prepare import resolve_fit
+from .set_up_results import with_set_up
 
 __all__ = ["Calibration", "calibration", "most_passes"]
 
@@ -91,4 +92,4 @@ def calibration(
         learned = yield from later_passes(keys, modelling, "reselect")
     del start
     to_store = {} if seeds is None else {"seed": np.nan_to_num(seeds)}
-    return detector.result(learned, seen.tally, to_store)
+    return with_set_up(detector.result(learned, seen.tally, to_store))

@@ -33,6 +33,7 @@ from ...schemas.keys import Keys
 from .assemble import Calibration, Detector, checked_cells
 from .passes import Pass, Procedure, aligned, keys_of
 from .prepare import resolve_fit
+from .set_up_results import with_set_up
 
 #: How the arrays of the constants in force are named in `Calibration.state`.
 STORED = "in_force."
@@ -189,7 +190,7 @@ class OnePass:
         to_store = {STORED + name: array for name, array in following.arrays.items()}
         if self._seeded:
             to_store["seed"] = following.arrays["seed"]
-        result = detector.result(learned, sums.tally, to_store)
+        result = with_set_up(detector.result(learned, sums.tally, to_store))
         # A cell that this window lacks keeps what it had.
         if len(idle := np.flatnonzero(detector.keys.find(keys_of(self.in_force)) < 0)):
             old, known = self.in_force, self._known(keys_of(self.in_force)[idle])
