@@ -15,10 +15,12 @@ import pyarrow as pa
 
 from ..filtering.settings import Settings
 from ..filtering.status import STATUSES
+from ..schemas.conditions.raw import Origin
 from ..schemas.events.batch import ReadOptions
 from ..schemas.parsing.selection import format_samples
 from ..schemas.storage.listing import EventFile
-from ..schemas.storage.urls import absolute, redact
+from ..schemas.storage.urls import redact
+from ..schemas.store.address import shown
 
 _PACKAGES = ("ofcal", "apache-beam", "numba", "numpy", "pyarrow")
 
@@ -54,6 +56,7 @@ def described_inputs(
     conditions: Sequence[str],
     skipped: dict[str, str],
     phase: float | None = None,
+    origins: Sequence[Origin] = (),
 ) -> dict[str, Any]:
     return {
         "events": [
@@ -61,7 +64,8 @@ def described_inputs(
             for file in files
             if redact(file.path) not in skipped
         ],
-        "conditions": [absolute(path) for path in conditions],
+        "conditions": [shown(path) for path in conditions],
+        "constants": [origin.described() for origin in origins],
         **({} if phase is None else {"phase": phase}),
         "skipped": skipped,
     }
@@ -74,6 +78,8 @@ def described_options(settings: Settings, reading: ReadOptions) -> dict[str, Any
         "q2_edges": settings.q2_edges and list(settings.q2_edges),
         "samples": reading.samples and format_samples(reading.samples),
         "column": dict(reading.columns),
+        "select": reading.select,
+        "noise_select": reading.noise_select,
     }
 
 

@@ -14,14 +14,12 @@ import pyarrow.parquet as pq
 
 from ..filtering.sums.cell_sums import CellSums
 from ..schemas.errors import BadFileError, InputError
-from ..schemas.events.batch import ReadOptions
+from ..schemas.events.batch import EventBatch, ReadOptions
 from ..schemas.events.plan import read_range
 from ..schemas.events.sources import FileRange
-from ..schemas.keys import HIGH_ID, Keys
 from ..schemas.results.files import attempt, stamped
 from ..schemas.storage.urls import join, redact
 from .bundle.threads import share_out
-from .procedures.reconstruction import Reconstructor
 
 #: Pieces of the input, each with the number of its part.
 Group = Sequence[tuple[int, FileRange]]
@@ -30,8 +28,14 @@ Group = Sequence[tuple[int, FileRange]]
 class Job(Protocol):
     """What a worker needs to write the part of any piece."""
 
+    def reconstruct(
+        self, batch: EventBatch, /
+    ) -> tuple[list[pa.Table], np.ndarray | None, Counter[str]]:
+        """Return tables of results, the order of their rows that restores the batch, and counts."""
+        ...
+
     @property
-    def reconstructor(self) -> Reconstructor: ...
+    def unsigned_ids(self) -> bool: ...
 
     @property
     def options(self) -> ReadOptions: ...
@@ -56,22 +60,23 @@ class WriteParts(beam.PTransform):
 
 def _write_group(group: Group, get_job: Callable[[], Job], threads: int) -> tuple[int, CellSums]:
     job, notes = get_job(), []
-    reconstruct = job.reconstructor
-    share_out([iter(group)], lambda _, item: notes.append(_part(job, reconstruct, *item)), threads)
+    share_out([iter(group)], lambda _, item: notes.append(_part(job, *item)), threads)
     return group[0][0], CellSums.join(notes)
 
 
-def _part(job: Job, reconstruct: Reconstructor, number: int, piece: FileRange) -> CellSums:
+def _part(job: Job, number: int, piece: FileRange) -> CellSums:
     counts, writer = Counter(pieces=1), None
     try:
         with ExitStack() as stack:
             for batch in read_range(piece, job.options):
                 if not len(batch):
-                    counts.update(rows_read=batch.no_key, no_key=batch.no_key)
+                    counts.update(batch.reading_counts())
                     continue
-                columns, found = reconstruct(batch)
+                tables, order, found = job.reconstruct(batch)
                 counts.update(found)
-                table = _with_key_types(pa.table(columns), reconstruct.keys, piece)
+                table, *others = (_with_key_types(t, job.unsigned_ids, piece) for t in tables)
+                if order is not None:
+                    table = pa.concat_tables([table, *others]).take(order)
                 if writer is None:
                     url = join(job.folder, f"part-{number:06}.parquet")
                     writer = stack.enter_context(_writer(stack.enter_context(attempt(url)), table))
@@ -91,10 +96,9 @@ def _writer(stream: pa.NativeFile, table: pa.Table) -> pq.ParquetWriter:
     return pq.ParquetWriter(stream, stamped(table.schema), write_page_checksum=True, **options)
 
 
-def _with_key_types(table: pa.Table, known: Keys, piece: FileRange) -> pa.Table:
+def _with_key_types(table: pa.Table, unsigned: bool, piece: FileRange) -> pa.Table:
     """Give the key the same types in every part, whatever values this one happens to hold."""
-    high = np.bitwise_or.reduce(known.gain_phase) & HIGH_ID
-    kinds = {"cell_id": pa.uint64() if high else pa.int64(), "phase": pa.float64()}
+    kinds = {"cell_id": pa.uint64() if unsigned else pa.int64(), "phase": pa.float64()}
     schema = pa.schema([(field.name, kinds.get(field.name, field.type)) for field in table.schema])
     try:
         return table.cast(schema)

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...filtering.settings import Settings
+from ...schemas.conditions.coverage import coverage_of
+from ...schemas.conditions.timeline import pins
 from ...schemas.storage.publish import check_destination, publish_folder
 from ...transforms.procedures.calibration import calibration
 from ..inputs import Inputs, fitted_to, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
+from ..publishing import Target, check_target, publish
 from ..recorded.conditions import with_reasons
 from ..recorded.look import Overrides
 from ..recorded.start import refuse_with_conditions, set_up
@@ -24,16 +27,22 @@ def calibrate(
     execution: Execution,
     overwrite: bool = False,
     overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
+    target: Target | None = None,
 ) -> Summary:
     check_destination(output, overwrite)
     refuse_with_conditions(inputs, overrides)
-    files, setup = inputs.files(), None
+    files, setup, given = inputs.files(), None, inputs.conditions
+    marks = pins(given, files, inputs.options)
+    inputs = replace(inputs, conditions=[path + m for path, m in zip(given, marks, strict=True)])
     if not inputs.conditions:
         setup = set_up(inputs, files, settings, overrides, execution.workers)
         inputs, settings = setup.applied(inputs, settings)
     inputs, conditions, settings = inputs.open(settings)
     work = inputs.plan(files, conditions)
     conditions, settings = fitted_to(conditions, settings, work)
+    coverage = coverage_of(work.pieces, work.options)
+    if target:
+        check_target(target, coverage)
 
     with execution.open(output) as passes:
         result, work = without_damaged_files(
@@ -41,11 +50,14 @@ def calibrate(
             work,
             inputs.skip_bad_files,
         )
+    if work.skipped:
+        coverage = coverage_of(work.pieces, work.options)
     result = with_reasons(result)
     warnings = [*conditions.warnings, *reading_warnings(work), *(setup.warnings if setup else ())]
     warnings += result.warnings
     record = {
-        "inputs": described_inputs(files, inputs.conditions, work.skipped, inputs.phase),
+        "inputs": described_inputs(files, given, work.skipped, inputs.phase, conditions.origins),
+        "coverage": coverage.described(),
         "options": described_options(settings, work.options),
         **({"setup": setup.record} if setup else {}),
         "runner": passes.runner.name,
@@ -55,4 +67,6 @@ def calibrate(
     with publish_folder(output, overwrite) as folder:
         write_calibration(result, folder, "calibrate", record)
     summary = summarise(result, output, warnings)
-    return replace(summary, lines=[*(setup.lines if setup else ()), *summary.lines])
+    published = publish(output, target) if target else Summary([])
+    lines = [*(setup.lines if setup else ()), *summary.lines, *published.lines]
+    return Summary(lines, [*summary.warnings, *published.warnings], summary.status)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -12,24 +11,22 @@ import pyarrow.fs as pafs
 
 from ...filtering.settings import Settings
 from ...filtering.sums.cell_sums import CellSums
+from ...schemas.conditions.raw import Origin
 from ...schemas.conditions.table import Conditions
+from ...schemas.conditions.timeline import chosen
 from ...schemas.errors import OfcalError
 from ...schemas.events.batch import ReadOptions
 from ...schemas.events.plan import Plan
+from ...schemas.keys import HIGH_ID
+from ...schemas.parsing.names import listing
 from ...schemas.results.files import ATTEMPT, write_manifest
 from ...schemas.storage.publish import TABLE_MANIFEST, check_destination, publish_folder
-from ...schemas.storage.urls import absolute, filesystem, redact
+from ...schemas.storage.urls import filesystem, redact
 from ...transforms.procedures.diagnostics import row_hints
-from ...transforms.procedures.reconstruction import FATES, Choices, Reconstructor
+from ...transforms.procedures.reconstruction import FATES, Choices
 from ...transforms.reconstruct import WriteParts
-from ..inputs import (
-    DamagedFilesError,
-    Inputs,
-    fitted_to,
-    reading_warnings,
-    require_events,
-    without_damaged_files,
-)
+from ..in_force import InForce, Sets
+from ..inputs import DamagedFilesError, Inputs, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options, manifest
 from ..running.passes import Execution, Passes
 from ..running.side_channel import offer
@@ -40,22 +37,19 @@ KIND = "reconstruction"
 
 @dataclass(frozen=True)
 class Job:
-    """A `transforms.reconstruct.Job`. Each worker reads the conditions itself."""
+    """A `transforms.reconstruct.Job`."""
 
-    inputs: Inputs
-    work: Plan
-    settings: Settings
-    choices: Choices
+    sets: Sets
+    unsigned_ids: bool
     folder: str
 
     @property
     def options(self) -> ReadOptions:
-        return self.work.options
+        return self.sets.work.options
 
-    @functools.cached_property
-    def reconstructor(self) -> Reconstructor:
-        conditions, _ = fitted_to(self.inputs.read_conditions(), self.settings, self.work)
-        return Reconstructor(conditions, self.settings, self.choices)
+    @property
+    def reconstruct(self) -> Sets:
+        return self.sets
 
 
 def _run(job: Job, work: Plan, passes: Passes) -> Mapping[str, int]:
@@ -100,15 +94,14 @@ def reconstruct(
     sum_x2: bool = False,
     multi_pulse: bool = False,
     overwrite: bool = False,
+    as_of: int | None = None,
 ) -> Summary:
     check_destination(output, overwrite, kind=KIND)
     options = replace(inputs.options, extras=("run", "event_id", "timestamp"))
-    inputs = replace(inputs, conditions=[absolute(c) for c in inputs.conditions], options=options)
+    inputs = replace(inputs, conditions=chosen(inputs.conditions, as_of=as_of), options=options)
     files = inputs.files()
-    inputs, conditions, settings = inputs.open(settings)
-    work = inputs.plan(files, conditions)
-    require_events(work, inputs)
-    conditions, settings = fitted_to(conditions, settings, work)
+    in_force = InForce.open(inputs, files, settings, Choices(stored_cuts, sum_x2, multi_pulse))
+    conditions, settings, work = in_force.conditions, in_force.settings, in_force.work
     described = described_options(settings, work.options)
     unused = ("threshold", "estimator", "refine", "min_events", "flat", "keep_time", "lambda")
     described = {
@@ -116,16 +109,18 @@ def reconstruct(
     }
 
     with execution.open(output) as passes, publish_folder(output, overwrite, kind=KIND) as folder:
-        slim = replace(work, pieces=work.pieces[:1])
-        job = Job(inputs, slim, settings, Choices(stored_cuts, sum_x2, multi_pulse), folder)
+        unsigned = bool((conditions.keys.gain_phase & HIGH_ID).any())
+        job = Job(in_force.for_workers(passes.scratch), unsigned, folder)
         found, work = without_damaged_files(
             lambda plan: _run(job, plan, passes), work, inputs.skip_bad_files
         )
-        counts = {name: found.get(name, 0) for name in ("rows_read", "no_key", *FATES)}
-        warnings = [*conditions.warnings, *reading_warnings(work), *row_hints(counts)]
+        left_out = ["deselected"] * ("deselected" in found)
+        counts = {name: found.get(name, 0) for name in ("rows_read", *left_out, "no_key", *FATES)}
+        used = in_force.used(found)
+        warnings = [*in_force.warnings(found), *reading_warnings(work), *row_hints(counts)]
         warnings += _hints(conditions, found, settings)
         record = {
-            "inputs": described_inputs(files, inputs.conditions, work.skipped, inputs.phase),
+            "inputs": described_inputs(files, inputs.conditions, work.skipped, inputs.phase, used),
             "options": described | {"stored_cuts": stored_cuts, "multi_pulse": multi_pulse},
             "runner": passes.runner.name,
             "warnings": warnings,
@@ -136,9 +131,21 @@ def reconstruct(
     measured = counts["ok"] + counts["saturated"] - found["unmeasured"]
     lines = [
         f"Read {counts.pop('rows_read'):,} rows: {tally(counts)}. {passed:,} pass the Q² cut.",
+        *_versions(used),
         f"Results are in {redact(output)}",
     ]
     return Summary(lines, warnings, 0 if measured else 3)
+
+
+def _versions(used: Sequence[Origin]) -> list[str]:
+    """Say what was taken from a store, and how to get the same again."""
+    if not (stored := [origin for origin in used if origin.version is not None]):
+        return []
+    which = listing([str(origin.version) for origin in stored], 8)
+    return [
+        f"Used version{'s' * (len(stored) > 1)} {which} of {stored[0].path}. "
+        f"--as-of {stored[0].as_of} repeats this."
+    ]
 
 
 def _hints(conditions: Conditions, counts: Mapping[str, int], settings: Settings) -> list[str]:

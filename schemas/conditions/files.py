@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
+import posixpath
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -15,38 +19,70 @@ from ..events.sources import sniff
 from ..parsing.blame import blame
 from ..parsing.names import Names, partitions, simple
 from ..results.export import CHECKSUMS_KEY, TREE, verify_branches
-from ..results.files import OPTIONS_KEY, options_of_version_1, read_manifest
+from ..results.files import CONSTANTS, OPTIONS_KEY, options_of_version_1, read_manifest
 from ..storage.access import info
 from ..storage.listing import list_files
 from ..storage.publish import MANIFEST, result_file
 from ..storage.urls import absolute, is_local, open_file, redact
+from ..validity import result_validity
 from ..versions import VERSION_KEY
-from .raw import KEYS, VALUES, Columns, RawTable, check_size
+from .raw import KEYS, VALUES, Columns, Origin, RawTable, check_size
 from .text import read_text_table
+from .timeline import address_of, stored_constants, window_in_force
+
+_HASHED_BYTES = 8 << 20
 
 
-def read_tables(paths: Sequence[str], columns: Columns) -> list[RawTable]:
-    """Read files, folders and globs. A folder of results stands for its constants."""
-    tables, seen = [], set()
+def read_tables(paths: Sequence[str], columns: Columns) -> tuple[list[RawTable], list[Origin]]:
+    """Read files, folders, globs and stores. Return their tables, and where those came from."""
+    tables, origins, seen = [], [], set()
     for pattern in paths:
-        files, result = list_files([pattern], allow_empty=True), None
-        if [file.path for file in files] != [absolute(pattern)]:
-            constants = result_file(absolute(pattern), "constants.parquet")
-            result = list_files([constants], allow_empty=True)
-            files = result or files or list_files([pattern])
-        for path in (file.path for file in files):
+        address, valid = address_of(pattern), None
+        if address and address.is_store:
+            content, origin = stored_constants(address)
+            with blame(origin.name, events=False):
+                tables += _read(pa.BufferReader(content), origin.name, columns)
+            origins.append(origin)
+            continue
+        if address:
+            pattern, valid = window_in_force(address)
+        files, manifest = _files_of(pattern)
+        for path in files:
             identity = os.path.realpath(path) if is_local(path) else path
             if identity in seen:
                 continue
             seen.add(identity)
             with blame(path, events=False), open_file(path) as source:
                 found = _read(source, path, columns)
-            if result and info(result_file(absolute(pattern), MANIFEST)).is_file:
-                found = [_with_rail_of_version_1(raw, absolute(pattern)) for raw in found]
+                origin = Origin(redact(path), _sha256(source), valid or result_validity(manifest))
+            found = [_with_rail_of_version_1(raw, manifest) for raw in found]
             tables += [_with_partitions(raw, partitions(path)) for raw in found]
+            origins.append(origin)
     if not tables:
         raise InputError("No conditions were given. Name a file with --conditions.")
-    return tables
+    return tables, origins
+
+
+def _files_of(pattern: str) -> tuple[list[str], dict[str, Any]]:
+    """Return the files that a name stands for. For a result's constants, return its manifest."""
+    url, files = absolute(pattern), list_files([pattern], allow_empty=True)
+    if [file.path for file in files] == [url]:
+        folder, name = posixpath.split(url)
+        with suppress(InputError):  # The file may have been copied away from its result.
+            return [url], read_manifest(folder) if name == CONSTANTS else {}
+        return [url], {}
+    if result := list_files([result_file(url, CONSTANTS)], allow_empty=True):
+        has_manifest = info(result_file(url, MANIFEST)).is_file
+        return [file.path for file in result], read_manifest(url) if has_manifest else {}
+    return [file.path for file in files or list_files([pattern])], {}
+
+
+def _sha256(source: pa.NativeFile) -> str:
+    """Hash the file that is open, since its name may by now be another's."""
+    digest = hashlib.sha256()
+    for start in range(0, source.size(), _HASHED_BYTES):
+        digest.update(source.read_at(min(_HASHED_BYTES, source.size() - start), start))
+    return digest.hexdigest()
 
 
 def _read(source: pa.NativeFile, path: str, columns: Columns) -> list[RawTable]:
@@ -102,12 +138,12 @@ def _root_tables(source: pa.NativeFile, columns: Columns) -> dict[str, pa.Table]
     return tables
 
 
-def _with_rail_of_version_1(raw: RawTable, folder: str) -> RawTable:
+def _with_rail_of_version_1(raw: RawTable, manifest: dict[str, Any]) -> RawTable:
     """A result of format version 1 has its ``--saturation`` in the manifest alone."""
     metadata = raw.table.schema.metadata or {}
-    if metadata.get(VERSION_KEY.encode()) != b"1":
+    if metadata.get(VERSION_KEY.encode()) != b"1" or not manifest:
         return raw
-    options = options_of_version_1(read_manifest(folder))
+    options = options_of_version_1(manifest)
     metadata = metadata | {OPTIONS_KEY.encode(): json.dumps(options).encode()}
     return replace(raw, table=raw.table.replace_schema_metadata(metadata))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,11 +12,46 @@ from ..errors import InputError
 from ..limits import MAX_CELLS, MAX_CONDITION_VALUES
 from ..parsing.arrow import is_text
 from ..parsing.numbers import infer
+from ..validity import Span
 
 Columns = tuple[tuple[str, str], ...]
 KEYS = ("cell_id", "gain", "phase")
 LISTS = ("shape", "derivative", "autocorrelation", "covariance")
 VALUES = (*LISTS, "pedestal", "sigma", "bad", "group")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """One file that conditions were read from, or one payload of a store.
+
+    Attributes
+    ----------
+    path
+        Without any password.
+    valid
+        The runs or times that its constants are for, where that is known.
+    version, as_of
+        For a store: the version that was in force, and the last that was looked at.
+    """
+
+    path: str
+    sha256: str
+    valid: Span | None = None
+    version: int | None = None
+    as_of: int | None = None
+
+    @property
+    def name(self) -> str:
+        return self.path if self.version is None else f"{self.path} (version {self.version})"
+
+    def described(self) -> dict[str, Any]:
+        """Return its entry in a manifest."""
+        entry: dict[str, Any] = {"path": self.path, "sha256": self.sha256}
+        if self.version is not None:
+            entry |= {"version": self.version, "as_of": self.as_of}
+        if self.valid:
+            entry[f"from_{self.valid.axis}"] = self.valid.axis.value(self.valid.first)
+        return entry
 
 
 @dataclass(frozen=True)

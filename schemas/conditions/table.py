@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from ..parsing.arrow import is_list, plain
 from ..parsing.names import listing
 from ..parsing.selection import Slice, format_samples, selected
 from ..results.files import OPTIONS_KEY, matrix
+from ..results.gate import as_applied
 from . import arguments
 from .columns import Source, source_of
 from .files import read_tables
 from .join import join
-from .raw import Columns, RawTable
+from .raw import Columns, Origin, RawTable
+from .timeline import address_of, chosen
 from .values import Stored, no_shape
 
 _MOST_COPIED_POINTS = 1 << 24
@@ -71,6 +74,8 @@ class Conditions:
         The Parquet schema metadata whose keys begin with ``ofcal.``, by their full key.
     warnings
         What the user should hear of.
+    origins
+        The files that were read, each with its hash.
     """
 
     keys: Keys
@@ -89,6 +94,7 @@ class Conditions:
     warnings: list[str] = field(default_factory=list)
     _stored: Stored | None = field(default=None, repr=False, compare=False)
     earlier_results: pa.Table | None = None
+    origins: tuple[Origin, ...] = field(default=(), compare=False)
     _numbers: dict[str, np.ndarray] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -247,13 +253,16 @@ def read_conditions(
     need_shape: bool | None = None,
     need_noise: bool = True,
     phase: float | None = None,
+    run: int | None = None,
+    time: str | datetime | None = None,
+    as_of: int | None = None,
 ) -> Conditions:
     """Read Parquet, CSV, JSON or ROOT files of conditions and join them on the key.
 
     Parameters
     ----------
     paths
-        One file, folder or glob, or several.
+        One file, folder or glob, or several. A store or the folder of a watch may be among them.
     columns
         Pairs of (ofcal's name, the file's name), or a dictionary of them.
     samples
@@ -264,10 +273,28 @@ def read_conditions(
         default the job decides whether it needs a shape: see `Conditions.for_job`.
     phase
         ``--phase``: keep only the rows of this phase, and those that serve any.
+    run, time
+        Which constants to take from a store or a watch folder. By default, the newest.
+    as_of
+        Read a store as it was after this version.
     """
     pairs, part = arguments.columns(columns), arguments.samples(samples)
-    tables = read_tables(arguments.paths(paths), pairs)
-    return _conditions(tables, pairs, part, need_shape, need_noise, arguments.phase(phase))
+    names = chosen(arguments.paths(paths), run, time, as_of)
+    tables, origins = read_tables(names, pairs)
+    found = _conditions(tables, pairs, part, need_shape, need_noise, arguments.phase(phase))
+    warnings = [*found.warnings, *_too_early(names, origins)]
+    return replace(found, origins=tuple(origins), warnings=warnings)
+
+
+def _too_early(paths: list[str], origins: list[Origin]) -> list[str]:
+    """Warn if constants were asked for where there are none yet, and the first were given."""
+    asked = [address.at for path in paths if (address := address_of(path)) and address.at]
+    return [
+        f"{origin.name} is valid for {valid}, but is used for {at.axis.describe(at.first)}."
+        for at in asked
+        for origin in origins
+        if (valid := origin.valid) and valid.axis == at.axis and at.first < valid.first
+    ]
 
 
 def conditions_from_table(
@@ -310,7 +337,7 @@ def _conditions(
         bad=stored.bad,
         group=source.values.get("group"),
         extra=others.drop_columns(results),
-        earlier_results=others.select(results),
+        earlier_results=as_applied(others.select(results)),
         metadata=source.metadata,
         warnings=[*source.warnings, *stored.warnings, *notes],
         _stored=stored,

@@ -22,6 +22,8 @@ from ..versions import FORMAT_VERSION, VERSION_KEY, check_version
 
 CONSTANTS = "constants.parquet"
 HISTOGRAMS = "q2_histograms.parquet"
+#: In a window of a watch: its own rows for the cells that the gate did not find good.
+SET_ASIDE = "set_aside.parquet"
 EDGES_KEY = "ofcal.q2_edges"
 #: Fit, polarity and samples as JSON. Only in format version 1 is it more than a summary of the
 #: ``made_with_*`` columns, which win where they are present.
@@ -97,10 +99,20 @@ def attempt(url: str) -> Iterator[pa.NativeFile]:
 
 
 def write_table(table: pa.Table, url: str) -> None:
-    """Write a Parquet file that records its format version.
+    """Write a Parquet file that records its format version."""
+    with create_file(url) as stream:
+        _write_parquet(table, stream)
 
-    Histograms are held in 32 bits while they fit, and are widened here, a row group at a time.
-    """
+
+def parquet_bytes(table: pa.Table) -> pa.Buffer:
+    """Return the file that `write_table` would write."""
+    stream = pa.BufferOutputStream()
+    _write_parquet(table, stream)
+    return stream.getvalue()
+
+
+def _write_parquet(table: pa.Table, stream: pa.NativeFile) -> None:
+    """Histograms are held in 32 bits while they fit, and are widened a row group at a time."""
     narrow, wide = pa.list_(pa.uint32()), pa.list_(pa.int64())
     fields = [field.with_type(wide) if field.type == narrow else field for field in table.schema]
     schema = stamped(pa.schema(fields, table.schema.metadata))
@@ -110,9 +122,9 @@ def write_table(table: pa.Table, url: str) -> None:
         "use_dictionary": [field.name for field in schema if pa.types.is_string(field.type)],
         "write_statistics": [name for name in schema.names if name == "cell_id"],
     }
-    with create_file(url) as stream, pq.ParquetWriter(stream, schema, **options) as writer:
+    with pq.ParquetWriter(stream, schema, **options) as writer:
         for start in range(0, len(table), _GROUP_ROWS):
-            writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema))
+            writer.write_table(table.slice(start, _GROUP_ROWS).cast(schema).combine_chunks())
 
 
 def write_manifest(manifest: dict[str, Any], folder: str, name: str = MANIFEST) -> None:
