@@ -150,6 +150,12 @@ _TABLE = {
     ),
     Life.RESULT: (
         (Kind.TEXT, "status reason", "What became of the cell, and why. `reason` may be empty."),
+        (Kind.TEXT, "grade",
+            "In a store or a window: how good the row's constants are, as `ok`, `pooled`, "
+            "`doubted` or `uncorrected`."),
+        (Kind.TEXT, "held_back kept_from",
+            "In a cell that kept its last good constants: why, and the version or window that "
+            "measured them. `status`, `reason`, `n_events` and `n_selected` are the newest job's."),
         (Kind.COUNT, "n_events n_selected n_used",
             "All rows with this key; those above threshold; those that are no outliers either."),
         (Kind.LIST, "psi psi_error psi_error_noise",

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from ...schemas.errors import InputError, OfcalError
-from . import calibrate, noise, preparing, reconstruct, streaming, viewing
+from . import calibrate, noise, preparing, reconstruct, store, streaming, viewing
 from .help import Command
 from .logs import hush_beam
 from .terminal import say
@@ -31,6 +31,9 @@ for command in (
     calibrate.inspect,
     calibrate.calibrate,
     streaming.watch,
+    store.publish,
+    store.history,
+    store.revert,
     reconstruct.reconstruct,
     streaming.compare,
     viewing.report,

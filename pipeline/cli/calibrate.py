@@ -17,6 +17,7 @@ from .options import (
     settings_of,
     shared,
 )
+from .store import target_of
 from .terminal import finish
 
 CONDITIONS: Any = typer.Option(
@@ -44,7 +45,7 @@ BINS: Any = typer.Option(
 )
 
 
-@shared(*OUTPUT, *METHOD, *READING, *RUNNING)
+@shared(*OUTPUT, "publish", "from_run", "from_time", *METHOD, *READING, *RUNNING)
 def calibrate(
     context: typer.Context,
     events: Annotated[list[str], EVENTS],
@@ -73,12 +74,12 @@ def calibrate(
         settings_of(options),
         _overrides(noise, pulse_window, quiet_samples, max_shift, bins),
     )
-    output, overwrite = options["output"], options["overwrite"]
+    output, overwrite, target = options["output"], options["overwrite"], target_of(options)
     with execution_of(context, options) as execution:
         if state is None:
             from ..jobs.calibrate import calibrate
 
-            summary = calibrate(inputs, output, settings, execution, overwrite, overrides)
+            summary = calibrate(inputs, output, settings, execution, overwrite, overrides, target)
         else:
             from ..jobs.scheduled import calibrate_scheduled
 

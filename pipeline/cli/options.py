@@ -35,7 +35,13 @@ def _option(kind: Any, default: Any, flag: str, metavar: str | None, text: str) 
 # fmt: off
 SHARED = {
     "conditions": _option(list[str], ..., "--conditions", "FILE",
-        "Predicted shapes and noise. Repeat to join several files on the key."),
+        "Shapes and noise: a file, a result, a store or a watch folder. Repeat to join several."),
+    "publish": _option(str | None, None, "--publish", "STORE",
+        "Also publish each result to this store: a file such as k.db, or a postgresql:// URL."),
+    "from_run": _option(int | None, None, "--from-run", "N",
+        "The first run that the constants are valid for. [default: that of their events]"),
+    "from_time": _option(str | None, None, "--from-time", "TIME",
+        "Or the first time, such as 2024-05-17T09:30:00Z or 'now'."),
     "output": _option(str, ..., "-o --output", "PATH", "Where to write."),
     "overwrite": _option(bool, False, "--overwrite", None, "Replace an earlier result."),
     "threshold": _option(float, 5.0, "--threshold", "K", "Keep events with amplitude > K·σ."),
