@@ -9,7 +9,16 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 from support import calibrate, column, measure_noise, rms
-from support.trains import BIPOLAR, PEDESTAL, TIMES, UNIPOLAR, events_of, measured, records_of
+from support.trains import (
+    BIPOLAR,
+    PEDESTAL,
+    TIMES,
+    UNIPOLAR,
+    events_of,
+    measured,
+    records_of,
+    shapes_of,
+)
 
 from ofcal.filtering import optimal_filter
 from ofcal.filtering.pileup.learning import supported_part
@@ -122,8 +131,11 @@ def test_from_a_pulse_table_to_amplitudes_by_the_commands(ofcal):
 def test_exported_ofcs_and_their_offset_give_the_amplitudes_of_reconstruct(ofcal):
     records = records_of(UNIPOLAR, 0.3, 300)[0]
     pq.write_table(events_of(records), "events.parquet")
-    pq.write_table(measured(UNIPOLAR, 0.3), "triggers.parquet")
-    ofcal("ofc --conditions triggers.parquet -o ofcs.parquet")
+    triggers = records_of(UNIPOLAR, 0.3, 1000, (0, 1e-9), seed=1)[0]  # Their own crossing is empty.
+    pq.write_table(events_of(triggers), "triggers.parquet")
+    pq.write_table(shapes_of(UNIPOLAR), "shapes.parquet")
+    ofcal("noise triggers.parquet --conditions shapes.parquet --refine 0 -o c.parquet")
+    ofcal("ofc --conditions c.parquet -o ofcs.parquet")
     assert "amplitude_offset" in ofcal("export ofcs.parquet -o ofcs.csv")
     ofcal("reconstruct events.parquet --conditions ofcs.csv -o found")
     row = next(csv.DictReader(Path("ofcs.csv").read_text().splitlines()))
