@@ -17,11 +17,21 @@ from .terminal import finish
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 _LONGEST = 366 * 86_400
 
+METRICS: Any = typer.Option(metavar="FILE", help="Write the job's health here, for Prometheus.")
+KAFKA_CONFIG: Any = typer.Option(
+    metavar="FILE", help="Settings of Kafka's client, such as its security, as lines of NAME=VALUE."
+)
 
-@shared("conditions", "output", *METHOD, "samples", "phase", "column", *RUNNING)
+
+@shared("conditions", "output", *METHOD, "samples", "phase", "column", "select", *RUNNING)
 def watch(
     context: typer.Context,
-    folder: Annotated[str, typer.Argument(metavar="FOLDER", help="Where event files arrive.")],
+    folder: Annotated[
+        str,
+        typer.Argument(
+            metavar="FOLDER", help="Where event files arrive or grow; or kafka://HOST:PORT/TOPIC."
+        ),
+    ],
     state: Annotated[
         str, typer.Option(metavar="DIR", help="Where the job keeps what it has read.")
     ],
@@ -31,9 +41,17 @@ def watch(
     allowed_lateness: Annotated[
         str, typer.Option(metavar="DURATION", help="For how long late data revises a window.")
     ] = "1h",
+    keep: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Remove all but the latest N windows. [default: keep all]"
+        ),
+    ] = None,
+    metrics: Annotated[str | None, METRICS] = None,
+    kafka_config: Annotated[str | None, KAFKA_CONFIG] = None,
     **options: Any,
 ) -> None:
-    """Follow a folder, and publish a result for each window of time or each run.
+    """Follow a folder or a Kafka topic, and publish a result for each window of time or each run.
 
     Windows follow the timestamp column, or without one the time at which files arrive. SIGTERM
     stops the job, and the same command carries on from there.
@@ -46,7 +64,9 @@ def watch(
         from ..streaming.watcher import Watch
 
         inputs, settings = inputs_of([folder], options), settings_of(options)
-        job = Watch(inputs, options["output"], state, settings, size, lateness)
+        job = Watch(
+            inputs, options["output"], state, settings, size, lateness, keep, metrics, kafka_config
+        )
         execution = Execution(options["runner"], options["workers"], options["master"], context.obj)
         summary = watch(job, execution, stopped)
     finish(summary)

@@ -1,4 +1,4 @@
-"""``ofcal calibrate --state``: add new files to stored sums, and write cumulative constants.
+"""``ofcal calibrate --state``: add new events to stored sums, and write cumulative constants.
 
 The result is staged, then the state is committed, then the result appears. A job that dies
 between the last two steps leaves an output that is behind its state. The next job sees that in
@@ -8,23 +8,22 @@ the manifest, and writes the result from the stored sums.
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from pathlib import Path
+import time
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ...filtering.settings import Settings
-from ...filtering.sums.blocks import usable_cores
 from ...filtering.sums.cell_sums import CellSums
-from ...schemas.errors import BadFileError, InputError, OfcalError
+from ...schemas.conditions.table import Conditions
+from ...schemas.errors import BadFileError, InputError
 from ...schemas.events.plan import Plan
-from ...schemas.results.files import read_manifest
-from ...schemas.storage.listing import EventFile, list_files
+from ...schemas.results.files import CONSTANTS, read_manifest, read_table
 from ...schemas.storage.publish import check_destination, publish_folder
-from ...schemas.storage.urls import absolute, is_local, redact
+from ...schemas.storage.urls import redact
 from ...transforms.procedures.calibration import Calibration, calibration
 from ..inputs import Inputs, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
@@ -32,46 +31,21 @@ from ..recorded.conditions import with_reasons
 from ..recorded.look import Overrides
 from ..recorded.start import SetUp, refuse_with_conditions, set_up
 from ..results import summarise, write_calibration
-from ..running.passes import Execution
-from ..state.counted_files import CHANGED, CountedFiles, digest_of, was_rewritten, without
+from ..running.passes import Execution, Passes
 from ..state.fixed_setup import FixedSetup
 from ..state.folder import RECORD, State, is_within, open_state, reading
+from ..state.metrics import Metrics, check_metrics_file
+from ..state.new_files import NewFiles
+from ..state.positions import Positions
+from ..state.shape_changes import Followed, follow_changes, renewed_cells
 from ..summary import Summary
 
 log = logging.getLogger(__name__)
 
 #: With fewer pulses in a cell, a first run may take outliers for the shape.
 FIRM_START = 100
-
-
-@dataclass
-class _Sorted:
-    """The files that are not known as they are; the first two with their digests."""
-
-    new: dict[EventFile, str] = field(default_factory=dict)
-    copies: dict[EventFile, str] = field(default_factory=dict)
-    skipped: dict[str, str] = field(default_factory=dict)
-
-    def enter(self, counted_files: CountedFiles, work: Plan) -> list[str]:
-        """Enter the files that were counted and their copies. Return a warning about the copies."""
-        read = {piece.path for piece in work.pieces}
-        for file, digest in self.new.items():
-            # A file without events may be about to be filled, so it stays unknown.
-            if file.path in read:
-                if was_rewritten(file):
-                    raise OfcalError(
-                        f"{redact(file.path)} changed while it was read, so this run counted "
-                        "nothing. Run again, and have files renamed into place once complete."
-                    )
-                counted_files.add(file, digest)
-        repeats = []
-        for file, digest in self.copies.items():
-            if original := counted_files.counted_as(digest):
-                counted_files.add(file, digest)
-                if original != redact(file.path):
-                    repeats.append(f"{redact(file.path)} has the same content as {original}")
-        more = f", and {len(repeats) - 1:,} more files are copies too" if repeats[1:] else ""
-        return [f"{repeats[0]}{more}: not counted again."] if repeats else []
+#: How often a run begins, if files are renamed or replaced while it reads them.
+ATTEMPTS = 3
 
 
 def calibrate_scheduled(
@@ -82,6 +56,7 @@ def calibrate_scheduled(
     execution: Execution,
     overwrite: bool = False,
     overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
+    metrics: str | None = None,
 ) -> Summary:
     if state_folder and (is_within(state_folder, output) or is_within(output, state_folder)):
         raise InputError(
@@ -89,99 +64,177 @@ def calibrate_scheduled(
             "replaces the output."
         )
     refuse_with_conditions(inputs, overrides)
-    opened, setup = inputs.open(settings) if inputs.conditions else None, None
+    check_metrics_file(metrics)
+    opened = inputs.open(settings) if inputs.conditions else None
+    own = [output, state_folder, *filter(None, [metrics])]
     with open_state(state_folder, "calibrate") as state:
+        health, setup = Metrics(metrics, output, state), None
         if opened is None:
-            own = (output, state_folder)
             setup = _own_setup(state, inputs, own, settings, overrides, execution.workers)
             if setup is None:
+                health.write(time.time(), {}, {})
                 return Summary(["No events so far.", f"{redact(output)} stays as it is."])
             inputs, settings = setup.applied(inputs, settings)
             opened = inputs.open(settings)
-        inputs, conditions, settings = opened
-        basis = FixedSetup.restore(state, inputs, conditions, settings)
+        run = _Run(state, *opened, setup, output, overwrite, execution, health)
+        attempts_left = ATTEMPTS
+        while True:
+            files, attempts_left = NewFiles.listed(run.inputs, own, state), attempts_left - 1
+            try:
+                summary = run.count(files)
+                break
+            except BadFileError as error:
+                if not (attempts_left and files.has_changed(error.path)):
+                    raise
+                log.info("%s changed while it was read: starting again", error.path)
+        rows = dict(read_manifest(output)["counts"]) if run.written() else {}
+        rows.pop("rows_read", None)
+        health.write(time.time(), rows, {"passed_over": len(files.skipped)})
+    return summary
+
+
+@dataclass
+class _Run:
+    """One run of the job, on a state that it has locked."""
+
+    state: State
+    inputs: Inputs
+    conditions: Conditions
+    settings: Settings
+    setup: SetUp | None
+    output: str
+    overwrite: bool
+    execution: Execution
+    metrics: Metrics
+
+    def written(self) -> int | None:
+        """Return the commit that the output shows, if it was made from this state."""
+        try:
+            origin = read_manifest(self.output).get("state", {})
+        except InputError:
+            return None
+        return origin.get("generation") if origin.get("id") == self.state.record["id"] else None
+
+    def count(self, files: NewFiles) -> Summary:
+        """Add what is new in some files to the state, and bring the output up to date."""
+        state, inputs, skip = self.state, self.inputs, self.inputs.skip_bad_files
+        basis = FixedSetup.restore(state, inputs, self.conditions, self.settings)
         with reading(state.folder / RECORD):
-            counted_files, sums = CountedFiles(state), state.record["sums"] if basis else ""
-            current = state.record["sums_generation"] if basis else None
-        written = _generation_in(output, state)
-        overwrite = overwrite or written is not None
-        check_destination(output, overwrite)
+            is_current = basis is None or self.written() == state.record["sums_generation"]
+        self.overwrite |= self.written() is not None
+        check_destination(self.output, self.overwrite)
 
-        files = _sort(_list(inputs, (output, state_folder)), counted_files, inputs.skip_bad_files)
-        new, skip = list(files.new), inputs.skip_bad_files
-        work = basis.plan(new, skip) if basis else inputs.plan(new, conditions)
-        work.skipped.update(files.skipped)
-        log.info("%d files to read; %d were counted before", len(new), len(counted_files))
-        if not work.pieces and (basis is None or written == current):
-            warnings = reading_warnings(work) + files.enter(counted_files, work)
-            if basis and files.copies:
-                stored = counted_files.stored()
-                state.commit({"files": stored}, [sums, *counted_files.segments, *_kept(state)])
-            return Summary(
-                [_nothing_new(counted_files), f"{redact(output)} stays as it is."], warnings
-            )
+        new = files.claim()
+        work = basis.plan(new, skip) if basis else inputs.plan(new, self.conditions)
+        log.info("%d files to read; %d were counted before", len(new), len(files.positions))
+        if not work.pieces and is_current:
+            warnings = files.enter(work)
+            if basis and files.entered:
+                self._commit({}, files.positions)
+            lines = [_nothing_new(files.positions), f"{redact(self.output)} stays as it is."]
+            return Summary(lines, [*reading_warnings(work), *warnings])
 
-        basis = basis or FixedSetup.of(conditions, settings, work)
-        earlier = state.read_sums(sums) if sums else CellSums()
-        with execution.open(output) as passes:
-            result, work = without_damaged_files(
-                lambda plan: passes.run(
-                    calibration(basis.conditions, basis.settings, earlier),
-                    plan.pieces,
-                    basis.options,
-                ),
-                work,
-                skip,
-            )
-        result, known = with_reasons(result), len(counted_files)
+        is_first, basis = (
+            basis is None,
+            basis or FixedSetup.of(self.conditions, self.settings, work),
+        )
+        with self.execution.open(self.output) as passes:
+            calibrate = partial(self._calibrate, basis, passes, is_current)
+            followed, work = without_damaged_files(calibrate, work, skip)
+        return self._publish(basis, followed, work, files, passes, is_first)
+
+    def _calibrate(
+        self, basis: FixedSetup, passes: Passes, is_current: bool, work: Plan
+    ) -> Followed:
+        def with_pieces(pieces: list[Any], earlier: CellSums) -> Calibration:
+            procedure = calibration(basis.conditions, basis.settings, earlier)
+            return passes.run(procedure, pieces, basis.options)
+
+        calibrate, solve = partial(with_pieces, work.pieces), partial(with_pieces, [])
+        before: pa.Table | None = None
+        if work.pieces and "sums" in self.state.record:
+            written = read_table(self.output, CONSTANTS) if is_current else None
+            before = solve(self._sums("sums")).constants if written is None else written
+        sums, recent = self._sums("sums"), self._sums("recent_sums")
+        return follow_changes(before, sums, recent, calibrate, solve)
+
+    def _sums(self, entry: str) -> CellSums:
+        name = self.state.record.get(entry)
+        return self.state.read_sums(name) if name else CellSums()
+
+    def _publish(
+        self,
+        basis: FixedSetup,
+        followed: Followed,
+        work: Plan,
+        files: NewFiles,
+        passes: Passes,
+        is_first: bool,
+    ) -> Summary:
+        state, setup, result = self.state, self.setup, with_reasons(followed.result)
         assert result.state is not None
+        of_files = files.enter(work)
+        # What the last run with new events found, which holds for a result that is written again.
+        found = state.record.get("last_run", {})
+        if work.pieces:
+            found = {"drift": followed.drift(), "warnings": followed.warnings()}
+            renewed = renewed_cells(followed.before, result.constants)
+            self.metrics.note_result(result.constants, renewed, followed.changed, time.time())
+            self.metrics.note_event(files.newest)
         warnings = [*basis.conditions.warnings, *reading_warnings(work), *result.warnings]
-        warnings += [*files.enter(counted_files, work), *(setup.warnings if setup else ())]
-        if not sums:
-            warnings += _thin_start(result)
-        added = {
-            "new_files": len(counted_files) - known,
-            "new_rows": result.counts["rows_read"] - earlier.tally["rows_read"],
-        }
+        warnings += [*found.get("warnings", ()), *of_files, *(setup.warnings if setup else ())]
+        warnings += _thin_start(result) if is_first else []
+        added = {"new_files": files.counted, "new_rows": followed.new_rows}
         generation = state.record["generation"] + 1
         record = {
-            "inputs": described_inputs([], inputs.conditions, work.skipped, inputs.phase)
-            | {"events": counted_files.described()},
+            "inputs": described_inputs([], self.inputs.conditions, work.skipped, self.inputs.phase)
+            | {"events": files.positions.described()},
             "options": described_options(basis.settings, basis.options),
             "state": {"id": state.record["id"], "generation": generation, **added},
+            "drift": found.get("drift"),
             **({"setup": setup.record} if setup else {}),
             "runner": passes.runner.name,
             "passes": passes.made,
             "warnings": warnings,
         }
-        with publish_folder(output, overwrite) as folder:
+        with publish_folder(self.output, self.overwrite) as folder:
             write_calibration(result, folder, "calibrate", record)
-            content: dict[str, Any] = {"basis": basis.stored(), "files": counted_files.stored()}
-            content |= {"sums": state.write_sums(result.state), "sums_generation": generation}
-            keep = [content["sums"], *counted_files.segments]
-            if setup:
-                content["setup"] = setup.stored(state)
-                keep.append(content["setup"]["conditions"])
-            state.commit(content, keep)
+            content = {
+                "basis": basis.stored(),
+                "sums": state.write_sums(result.state),
+                "recent_sums": state.write_sums(followed.recent) if len(followed.recent) else None,
+                "sums_generation": generation,
+                "last_run": found,
+                **({"setup": setup.stored(state)} if setup else {}),
+            }
+            self._commit(content, files.positions)
         log.info("committed %(new_files)d files with %(new_rows)d rows", added)
 
-    summary = summarise(result, output, warnings)
-    if not work.pieces:
-        lines = [
-            _nothing_new(counted_files),
-            "Wrote the result from the stored sums.",
-            *summary.lines,
+        summary = summarise(result, self.output, warnings)
+        if not work.pieces:
+            lines = [_nothing_new(files.positions), "Wrote the result from the stored sums."]
+            return Summary([*lines, *summary.lines], summary.warnings)
+        news = f"New files: {added['new_files']:,}, with {added['new_rows']:,} rows."
+        lines = [f"{news} Files in the result: {len(files.positions):,}.", *summary.lines]
+        return replace(summary, lines=[*(setup.lines if setup else ()), *lines])
+
+    def _commit(self, content: dict[str, Any], positions: Positions) -> None:
+        content = content | {"files": positions.stored(), "metrics": self.metrics.stored()}
+        record = self.state.record | content
+        named = [
+            record["sums"],
+            record.get("recent_sums"),
+            record.get("setup", {}).get("conditions"),
         ]
-        return Summary(lines, summary.warnings)
-    news = f"New files: {added['new_files']:,}, with {added['new_rows']:,} rows."
-    lines = [f"{news} Files in the result: {len(counted_files):,}.", *summary.lines]
-    return Summary([*(setup.lines if setup else ()), *lines], summary.warnings, summary.status)
+        self.state.commit(
+            content, [*filter(None, named), *positions.segments, *self.metrics.files()]
+        )
 
 
 def _own_setup(
     state: State,
     inputs: Inputs,
-    own: Sequence[str],
+    own: list[str],
     settings: Settings,
     overrides: Overrides,
     workers: int | None,
@@ -193,14 +246,10 @@ def _own_setup(
         raise InputError(
             f"{state.folder} was made with --conditions. Give the same again, or a new --state."
         )
-    files = list(_sort(_list(inputs, own), CountedFiles(state), inputs.skip_bad_files).new)
+    files = NewFiles.listed(inputs, own, state).claim()
     if not any(file.size for file in files):
         return None
     return set_up(inputs, files, settings, overrides, workers)
-
-
-def _kept(state: State) -> list[str]:
-    return [state.record["setup"]["conditions"]] if "setup" in state.record else []
 
 
 def _thin_start(result: Calibration) -> list[str]:
@@ -216,52 +265,5 @@ def _thin_start(result: Calibration) -> list[str]:
     ]
 
 
-def _nothing_new(counted_files: CountedFiles) -> str:
-    return (
-        f"Nothing new: no events beyond those of the {len(counted_files):,} files counted so far."
-    )
-
-
-def _generation_in(output: str, state: State) -> int | None:
-    """Return the commit that the output shows, if it was made from this state."""
-    try:
-        origin = read_manifest(output).get("state", {})
-    except InputError:
-        return None
-    return origin.get("generation") if origin.get("id") == state.record["id"] else None
-
-
-def _list(inputs: Inputs, own: Sequence[str]) -> list[EventFile]:
-    """List the events. An empty folder is no mistake here, but a name that does not exist is."""
-    for pattern in inputs.events:
-        literal = is_local(pattern) and not set(pattern) & set("*?[")
-        if literal and not Path(absolute(pattern)).exists():
-            list_files([pattern])
-    return without(list_files(inputs.events, allow_empty=True), own)
-
-
-def _sort(files: list[EventFile], counted_files: CountedFiles, skip_bad_files: bool) -> _Sorted:
-    def digest_or_error(file: EventFile) -> str | BadFileError:
-        try:
-            digest = digest_of(file)
-        except BadFileError as error:
-            return error
-        if counted_files.has_changed(file, digest):
-            return BadFileError(redact(file.path), f"{CHANGED} --skip-bad-files passes over it.")
-        if not counted_files.counted_as(digest) and (why := counted_files.overlap(file)):
-            return BadFileError(redact(file.path), why)
-        return digest
-
-    found, digests = _Sorted(), set()
-    unknown = [file for file in files if not counted_files.is_untouched(file)]
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        for file, digest in zip(unknown, pool.map(digest_or_error, unknown), strict=True):
-            if isinstance(digest, BadFileError):
-                if not skip_bad_files:
-                    raise digest
-                found.skipped[digest.path] = digest.message
-            else:
-                is_copy = digest in digests or counted_files.counted_as(digest)
-                (found.copies if is_copy else found.new)[file] = digest
-                digests.add(digest)
-    return found
+def _nothing_new(positions: Positions) -> str:
+    return f"Nothing new: no events beyond those of the {len(positions):,} files counted so far."

@@ -1,4 +1,4 @@
-"""``ofcal watch``: follow a folder and publish a result for each window."""
+"""``ofcal watch``: follow a folder or a topic, and publish a result for each window."""
 
 from __future__ import annotations
 
@@ -14,10 +14,14 @@ from ...schemas.errors import InputError
 from ...schemas.storage.urls import absolute, is_local, redact
 from ...schemas.storage.work_folders import work_folder
 from ...transforms.procedures.prepare import resolve_fit
+from ..kafka.topic import Topic, is_topic
 from ..running.choose import open_runner
 from ..running.passes import Execution
-from ..state.folder import is_within, open_state
+from ..state.folder import RECORD, State, is_within, open_state, reading
+from ..state.metrics import check_metrics_file
 from ..streaming import flink, workers
+from ..streaming.feed import Feed, Status
+from ..streaming.folder_feed import FolderFeed
 from ..streaming.local import MicroBatches
 from ..streaming.summing import SummingWatcher
 from ..streaming.watcher import Watch, Watcher
@@ -25,8 +29,8 @@ from ..summary import Summary, tally
 
 log = logging.getLogger(__name__)
 
-#: Seconds between two looks at the folder.
-POLL = 0.5
+#: Seconds between two looks at a folder, and at a topic, where each look finds something to commit.
+POLL, TOPIC_POLL = 0.5, 2.0
 
 #: What yields the panes of the windows that are due.
 Engine = MicroBatches | flink.Stream | SummingWatcher
@@ -44,6 +48,7 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Engi
             "docs/guides/streaming.md."
         )
     _check_folders(job)
+    check_metrics_file(job.metrics)
     inputs, conditions, settings = job.inputs.open(job.settings)
     job = replace(job, inputs=inputs, settings=settings)
     resolve_fit(conditions, job.settings)
@@ -52,7 +57,10 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Engi
     options = {"workers": execution.workers, "master": execution.master, "streaming": on_flink}
     with ExitStack() as stack:
         state = stack.enter_context(open_state(job.state, "watch"))
-        watcher = (SummingWatcher if one_pass else Watcher)(job, conditions, state)
+        with reading(state.folder / RECORD):
+            status = Status.restore(state.record.get("status"))
+        feed = stack.enter_context(_open_feed(job, state, status))
+        watcher = (SummingWatcher if one_pass else Watcher)(job, conditions, state, feed, status)
         home = str(state.folder)
         scratch = stack.enter_context(work_folder(home, home)) if on_flink else ""
         beam_args = [*own, *execution.beam_args]
@@ -72,10 +80,10 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Engi
 def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summary:
     """Run until `stopped` says so. Open windows stay in the state for the next start."""
     with open_watch(job, execution) as (watcher, engine):
-        folder, counted = redact(job.inputs.events[0]), watcher.counts["files"]
-        log.info("watching %s on the %s; %d files so far", folder, engine.runner.name, counted)
+        source, rows = redact(job.inputs.events[0]), watcher.status.counts["rows_read"]
+        log.info("watching %s on the %s; %d rows so far", source, engine.runner.name, rows)
         while not stopped():
-            next_poll = time.monotonic() + POLL
+            next_poll = time.monotonic() + (TOPIC_POLL if is_topic(source) else POLL)
             watcher.poll(time.time(), stopped)
             for pane in () if stopped() else engine.panes():
                 watcher.publish(pane, engine.runner.name)
@@ -86,16 +94,45 @@ def watch(job: Watch, execution: Execution, stopped: Callable[[], bool]) -> Summ
         watcher.commit()
     waiting = len(watcher.watermarks.unpublished())
     log.info("stopped with %d windows still to publish", waiting)
-    return Summary([f"In all: {tally(watcher.counts)}.", f"Results are in {redact(job.output)}"])
+    return Summary(
+        [f"In all: {tally(watcher.status.counts)}.", f"Results are in {redact(job.output)}"]
+    )
+
+
+@contextmanager
+def _open_feed(job: Watch, state: State, status: Status) -> Iterator[Feed]:
+    source, options = job.inputs.events[0], job.inputs.options
+    if state.record.get("basis") and is_topic(source) != bool(state.record.get("topic")):
+        raise InputError(
+            f"{state.folder} was made from a {'folder' if is_topic(source) else 'topic'}. Give "
+            "the same, or a new --state."
+        )
+    if is_topic(source):
+        topic = Topic.of(source, job.kafka_config)
+        from ..kafka.topic_feed import open_topic_feed
+
+        options = replace(options, extras=("run" if job.size is None else "timestamp",))
+        with open_topic_feed(topic, options, state, status) as feed:
+            yield feed
+        return
+    own = [job.output, job.state, *job.inputs.conditions, *filter(None, [job.metrics])]
+    with reading(state.folder / RECORD):
+        feed = FolderFeed(job.inputs.events, own, options, state, status)
+    yield feed
 
 
 def _check_folders(job: Watch) -> None:
     folder = job.inputs.events[0]
+    if job.state and is_within(job.output, job.state):
+        raise InputError("-o must not be the --state folder or lie inside it. Choose another.")
+    if is_topic(folder):
+        Topic.of(folder, job.kafka_config)
+        return
+    if job.kafka_config is not None:
+        raise InputError("--kafka-config is for a topic, as in kafka://HOST:PORT/TOPIC.")
     literal = is_local(folder) and not set(folder) & set("*?[")
     if not folder or (literal and not Path(absolute(folder)).is_dir()):
         raise InputError(f"{folder!r} is not a folder. Create it first, or check the name.")
-    if job.state and is_within(job.output, job.state):
-        raise InputError("-o must not be the --state folder or lie inside it. Choose another.")
     for flag, own in (("-o", job.output), ("--state", job.state)):
         if own and is_within(folder, own):
             raise InputError(f"{redact(folder)} lies inside the folder of {flag}. Choose another.")

@@ -24,8 +24,8 @@ from ..manifest import described_options
 from .folder import RECORD, State, reading
 
 _ARRAYS = ("shape", "derivative", "pedestal", "sigma", "autocorrelation", "covariance", "bad")
-#: The options that a state of format version 1 does not list, as it applied them.
-_OF_VERSION_1 = {"model": "fixed", "one_pass": False}
+#: The options that a state of an earlier format version may not list, as it applied them.
+_UNLISTED = {"model": "fixed", "one_pass": False, "select": None, "noise_select": None}
 _FRONT_END = tuple(f"record_{n}" for n in ("edges", "shifts", "filter", "saturation", "mirror"))
 _AFRESH = "or give a new --state to count all files afresh."
 
@@ -51,7 +51,7 @@ class FixedSetup:
         if (stored := state.record.get("basis")) is None:
             return None
         with reading(state.folder / RECORD):
-            before, known = _OF_VERSION_1 | dict(stored["options"]), stored["conditions"]
+            before, known = _UNLISTED | dict(stored["options"]), stored["conditions"]
             lengths = {name: stored[name] for name in ("n_samples", "record_length")}
             key_columns = tuple(stored["key_columns"])
         settings = resolve_fit(conditions, settings)

@@ -17,12 +17,11 @@ from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import InputError
 from ...schemas.events.batch import EventBatch, ReadOptions
 from ...schemas.events.plan import FileRange, read_extras, read_range
-from ...schemas.storage.listing import EventFile
 from ...transforms.bundle.worker import TALLY, Task, Worker
 from ...transforms.procedures.passes import Pass
 from ...transforms.sum_cells import every_block
-from ..state.counted_files import digest_of
-from .folder_source import Split, rows_by_window
+from ..state.positions import hashes_of
+from .splitting import Split, rows_by_window
 from .watermarks import Watermarks
 
 #: Stands among the failures for a path, where the events are refused and no file is damaged.
@@ -40,7 +39,7 @@ class WindowPiece:
     by, size
         The column that picks them and the size of a window; `by` is None if all rows belong.
     is_first
-        Whether this is the first window that reads the piece, which counts its rows without a key.
+        Whether this is the first window that reads the piece, which counts the rows left out.
     """
 
     piece: FileRange
@@ -63,18 +62,21 @@ class WindowPiece:
             for start, _, rows in rows_by_window(batch.extras, self.size):
                 if start == self.window:
                     own = batch if rows is None else batch.take(rows)
-            yield replace(own, no_key=batch.no_key * self.is_first)
+            yield replace(
+                own,
+                no_key=batch.no_key * self.is_first,
+                deselected=batch.deselected * self.is_first,
+            )
 
 
 @dataclass
 class Survey:
     """A file's SHA-256 and its pieces by window, or why it cannot be read.
 
-    The sums will add to `split` how many rows each window gets, and how many have no key.
+    The sums will add to `split` how many rows each window gets, and how many are left out.
     """
 
-    file: EventFile
-    digest: str = ""
+    sha256: str | None = None
     pieces: list[WindowPiece] = field(default_factory=list)
     split: Split = field(default_factory=Split)
     error: InputError | None = None
@@ -82,18 +84,21 @@ class Survey:
 
 @dataclass(frozen=True)
 class SurveyOrder:
-    """Files to survey, with their pieces. `arrival` is the time of all rows, if they have none."""
+    """Files to survey. `arrival` is the time of all rows, if they have none.
 
-    files: list[tuple[EventFile, list[FileRange]]]
+    Each file is given by its pieces, and the byte up to which it is still to be hashed, if it is.
+    """
+
+    files: list[tuple[list[FileRange], int | None]]
     options: ReadOptions
     watermarks: Watermarks
     arrival: float | None
 
     def survey(self, number: int) -> Survey:
-        file, pieces = self.files[number]
-        found = Survey(file)
+        (pieces, stop), found = self.files[number], Survey()
         try:
-            found.digest = digest_of(file)
+            if stop is not None:
+                found.sha256 = hashes_of(pieces[0].path, [stop])[stop]
             for piece in pieces:
                 found.pieces += self._by_window(piece, found.split)
         except InputError as error:
@@ -116,6 +121,7 @@ class SurveyOrder:
             # No window will count the other rows, and times alone do not say how many they are.
             for batch in read_range(piece, options):
                 split.no_window += len(batch) + (0 if counts else batch.no_key)
+                split.deselected += 0 if counts else batch.deselected
                 for start, _, rows in rows_by_window(batch.extras, size):
                     split.no_window -= (n := len(batch if rows is None else rows))
                     if not accepts(start):
@@ -130,18 +136,21 @@ class SurveyOrder:
 
 @dataclass
 class _Counted:
-    """A piece that notes how many rows it yields. Those without a key belong to no window."""
+    """A piece that notes how many rows it yields. Those left out belong to no window."""
 
     source: WindowPiece
     path: str
     rows: int
     found: int = 0
     no_key: int = 0
+    deselected: int = 0
 
     def batches(self, options: ReadOptions) -> Iterator[EventBatch]:
         for batch in self.source.batches(options):
-            self.found, self.no_key = self.found + len(batch), self.no_key + batch.no_key
-            yield replace(batch, no_key=0)
+            self.found += len(batch)
+            self.no_key += batch.no_key
+            self.deselected += batch.deselected
+            yield replace(batch, no_key=0, deselected=0)
 
 
 @dataclass(frozen=True)
@@ -155,13 +164,15 @@ class SumOrder:
     def sum(self, share: int, threads: int = 1) -> Iterator[tuple[int, CellSums]]:
         """Yield the sums of a share in every block of cells, each tallied as one of ``shares``.
 
-        The tally also has ``rows PATH`` and ``no_key PATH`` for each file, and ``worker NAME``.
+        The tally also has ``rows PATH``, ``no_key PATH`` and ``deselected PATH`` for each file, and
+        ``worker NAME``.
         """
         pieces = [_Counted(piece, piece.path, piece.rows) for piece in self.shares[share]]
         for block, sums in every_block(self._blocks(pieces, threads), shares=1):
             for piece in pieces if block == TALLY else ():
                 sums.tally[f"rows {piece.path}"] += piece.found
                 sums.tally[f"no_key {piece.path}"] += piece.no_key
+                sums.tally[f"deselected {piece.path}"] += piece.deselected
                 sums.tally[f"worker {socket.gethostname()}:{os.getpid()}"] += piece.found
             yield block, sums
 

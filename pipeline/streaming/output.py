@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from ...schemas.errors import InputError
 from ...schemas.events.window_store import WindowChunk
@@ -20,6 +24,7 @@ from ...transforms.procedures.calibration import Calibration
 from ..comparison import compare_constants, read_shapes
 from ..manifest import anonymous, cells_by_status
 from ..results import write_calibration
+from ..state.metrics import Metrics
 from ..summary import tally
 from .watermarks import Watermarks
 
@@ -36,6 +41,7 @@ class WindowFolder:
     url: str
     state: str
     watermarks: Watermarks
+    _latest: str | None = None
 
     def check(self, state_folder: str) -> None:
         """Refuse a folder that holds anything but this watch's own results and state."""
@@ -63,23 +69,25 @@ class WindowFolder:
         self._point_to_latest()
 
     def covered(self, start: int) -> int:
-        """Return how many files the published result of a window covers."""
+        """Return how many portions the published result of a window covers."""
         name = self.watermarks.name(start)
         if not watch_folder.is_published(self.url, name):
             return 0
         return len(watch_folder.read_window(self.url, name).manifest["inputs"]["events"])
 
     def publish(
-        self, chunks: Sequence[WindowChunk], result: Calibration, record: dict[str, Any]
+        self,
+        chunks: Sequence[WindowChunk],
+        result: Calibration,
+        record: dict[str, Any],
+        metrics: Metrics,
     ) -> None:
         """Publish the next revision of the window that has these chunks."""
         start = chunks[0].window
         name, revision = self.watermarks.name(start), 1
         if watch_folder.is_published(self.url, name):
             revision += watch_folder.read_window(self.url, name).manifest["window"]["revision"]
-        files = [
-            {"path": p.source, "bytes": p.size, "sha256": p.digest, "rows": p.rows} for p in chunks
-        ]
+        files = [chunk.described() for chunk in chunks]
         drift = self._drift(name, result)
         record = record | {
             "window": {"name": name, "by": self.watermarks.by, "revision": revision},
@@ -90,12 +98,34 @@ class WindowFolder:
         with publish_folder(join(self.url, name), overwrite=True) as folder:
             write_calibration(result, folder, "watch", record)
         self._point_to_latest()
+        if self._latest == name:
+            good = np.isin(result.constants["status"].to_numpy(), ("ok", "pooled"))
+            metrics.note_result(
+                result.constants, good, drift["drifted"] if drift else 0, time.time()
+            )
         rows, cells = result.counts["rows_read"], tally(cells_by_status(result.constants))
         log.info("published %s revision %d: %d rows; cells: %s", name, revision, rows, cells)
         for warning in result.warnings:
             log.warning("%s: %s", name, warning)
         if drift and drift["drifted"]:
             log.warning("%s: %d cells drifted since %s", name, drift["drifted"], drift["against"])
+
+    def remove_old(self, keep: int) -> float | None:
+        """Remove all but the latest windows. Return when the last that went was made, if any did.
+
+        A window that may still be revised stays, and so does the one before it, which holds the
+        last good constants for that revision.
+        """
+        names = watch_folder.window_names(self.url)
+        needed = set(map(self.watermarks.name, self.watermarks.windows))
+        in_order = sorted({*names, *needed}, key=watch_folder.window_order)
+        needed |= {before for before, name in pairwise(in_order) if name in needed}
+        made = None
+        for name in names[:-keep]:
+            if name not in needed:
+                made = watch_folder.remove_window(self.url, name) or made
+                log.info("removed %s", name)
+        return made
 
     def write_status(self, status: dict[str, Any]) -> None:
         window = "run" if self.watermarks.size is None else f"{self.watermarks.size}s"
@@ -128,6 +158,7 @@ class WindowFolder:
 
     def _point_to_latest(self) -> None:
         if last := watch_folder.last_window(self.url):
+            self._latest = last.name
             revision, validity = last.manifest["window"]["revision"], last.manifest["validity"]
             pointer = {"window": last.name, "revision": revision, "validity": validity}
             self._write(watch_folder.LATEST, pointer)

@@ -1,8 +1,8 @@
-"""``watch --one-pass``: files go into the sums of their windows, and no event is stored.
+"""``watch --one-pass``: input goes into the sums of its windows, and no event is stored.
 
-The files that are ready make up a batch. It is surveyed and summed without touching the open
-windows, and then one commit counts its files together with the new sums. So a job that dies reads
-the batch again, and a file that breaks off leaves no trace: the batch is summed without it.
+The portions that are ready make up a batch. It is surveyed and summed without touching the open
+windows, and then one commit moves the positions on together with the new sums. So a job that dies
+reads the batch again, and a file that breaks off leaves no trace: the batch is summed without it.
 """
 
 from __future__ import annotations
@@ -11,43 +11,47 @@ import copy
 import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from ...filtering.sums.cell_sums import CellSums
-from ...schemas.conditions.table import Conditions
-from ...schemas.errors import BadFileError, InputError
-from ...schemas.events.plan import FileRange
-from ...schemas.storage.listing import EventFile
-from ...schemas.storage.urls import redact
+from ...schemas.errors import BadFileError
+from ...schemas.events.plan import Plan
 from ...transforms.procedures.calibration import Calibration
 from ...transforms.windows import Pane
 from ..inputs import DamagedFilesError
 from ..running.runner import Runner
-from ..state.counted_files import was_rewritten
-from ..state.folder import State
-from .folder_source import Split
+from ..state.positions import Portion
 from .orders import Survey, SurveyOrder, take_counts
-from .watcher import Watch, Watcher
+from .splitting import Split
+from .watcher import Watcher
 from .watermarks import OpenWindow, Taught
 from .window_sums import WindowSums
 from .workers import FlinkWorkers, LocalWorkers, StoppedError
 
-#: A batch takes files until it has this many rows for each worker, or this many files. A crash
-#: costs the work of one batch, and each batch costs a rewriting of its windows' sums.
-BATCH_ROWS, BATCH_FILES = 200_000_000, 2000
+#: A batch takes portions until it has this many rows for each worker. A crash costs the work of
+#: one batch, and each batch costs a rewriting of its windows' sums.
+BATCH_ROWS = 200_000_000
 
-_Planned = tuple[EventFile, list[FileRange]]
+
+@dataclass
+class _InHand:
+    """A portion of the batch, with what is known of it so far."""
+
+    portion: Portion
+    work: Plan
+    survey: Survey = field(default_factory=Survey)
+
+    @property
+    def path(self) -> str:
+        return self.portion.file.path
 
 
 class SummingWatcher(Watcher):
     """A `Watcher` whose windows hold sums. Set `workers` before the first poll."""
 
     workers: LocalWorkers | FlinkWorkers
-
-    def __init__(self, job: Watch, conditions: Conditions, state: State) -> None:
-        super().__init__(job, conditions, state)
-        self._sums: WindowSums | None = None
+    _sums: WindowSums | None = None
 
     @property
     def runner(self) -> Runner:
@@ -72,78 +76,74 @@ class SummingWatcher(Watcher):
             self._sums.forget_solved()
 
     def _take_all(
-        self, files: Sequence[EventFile], now: float, stopped: Callable[[], bool]
+        self, portions: Sequence[Portion], now: float, stopped: Callable[[], bool]
     ) -> None:
-        waiting = iter(files)
+        waiting = iter(portions)
         with suppress(StoppedError):
             while not stopped() and (batch := self._next_batch(waiting, now)):
-                assert self.setup is not None
-                marks = replace(self.watermarks, windows={})
-                arrival = marks.arrival(now) if marks.by == "arrival" else None
-                order = SurveyOrder(batch, self.setup.options, marks, arrival)
-                self._take_batch(self.workers.survey(order, stopped), now, stopped)
+                self._survey(batch, now, stopped)
+                self._take_batch(batch, now, stopped)
                 self.commit_changes()
 
-    def _next_batch(self, files: Iterator[EventFile], now: float) -> list[_Planned]:
-        if not self.counts["files"]:  # Only a file that has been counted fixes the setup.
+    def _next_batch(self, portions: Iterator[Portion], now: float) -> list[_InHand]:
+        if self._stored_setup is None:  # Only a portion that has been counted fixes the setup.
             self.setup = self.watermarks.by = None
         batch, rows = [], 0
-        for file in files:
-            with self._trying(file, now):
-                work, by = self._plan(file, now)
+        for portion in portions:
+            with self._trying(portion, now):
+                work, by = self._plan(portion)
                 self.setup, self.watermarks.by = self.setup or self._setup_of(work), by
                 self._tell(work.warnings)
-                batch.append((file, work.pieces))
+                batch.append(_InHand(portion, work))
                 rows += sum(piece.rows for piece in work.pieces)
-            if rows >= BATCH_ROWS * self.runner.parallelism or len(batch) >= BATCH_FILES:
+            if rows >= BATCH_ROWS * self.runner.parallelism:
                 break
         return batch
 
-    def _take_batch(self, surveys: list[Survey], now: float, stopped: Callable[[], bool]) -> None:
+    def _survey(self, batch: list[_InHand], now: float, stopped: Callable[[], bool]) -> None:
+        assert self.setup is not None
+        marks = replace(self.watermarks, windows={})
+        arrival = marks.arrival(now) if marks.by == "arrival" else None
+        files = [
+            (each.work.pieces, each.portion.stop if each.portion.sha256 is None else None)
+            for each in batch
+        ]
+        surveys = self.workers.survey(
+            SurveyOrder(files, self.setup.options, marks, arrival), stopped
+        )
+        for each, survey in zip(batch, surveys, strict=True):
+            each.survey, each.portion.sha256 = survey, survey.sha256 or each.portion.sha256
+
+    def _take_batch(self, batch: list[_InHand], now: float, stopped: Callable[[], bool]) -> None:
         while True:
-            new, refused = self._sift(surveys)
+            sound = [each for each in batch if each.survey.error is None]
             try:
-                windows, splits = self._sum(list(new.values()), stopped)
+                windows, splits = self._sum(sound, stopped)
                 break
             except DamagedFilesError as error:
-                failed = [s for s in new.values() if s.file.path in error.failures]
-                if not failed and len(new) > 1:  # Find the file by halving the batch.
-                    self._take_batch(surveys[: len(surveys) // 2], now, stopped)
-                    self._take_batch(surveys[len(surveys) // 2 :], now, stopped)
+                failed = [each for each in sound if each.path in error.failures]
+                if not failed and len(sound) > 1:  # Find the file by halving the batch.
+                    self._take_batch(batch[: len(batch) // 2], now, stopped)
+                    self._take_batch(batch[len(batch) // 2 :], now, stopped)
                     return
-                for survey in failed or new.values():
-                    reason = error.failures.get(survey.file.path) or max(error.failures.values())
-                    survey.error = BadFileError(redact(survey.file.path), reason)
-        for survey in surveys:
-            with self._trying(survey.file, now):
-                if error := survey.error or refused.get(survey.file.path):
-                    raise error
-                if self._is_new(survey.file, survey.digest):
-                    self._enter(survey.file, survey.digest, splits[survey.file.path], now)
+                for each in failed or sound:
+                    reason = error.failures.get(each.path) or max(error.failures.values())
+                    each.survey.error = BadFileError(each.portion.name, reason)
+        for each in batch:
+            with self._trying(each.portion, now):
+                if each.survey.error is not None:
+                    raise each.survey.error
+                self._enter(each.portion, each.work, splits[each.path], now)
         for start, window in self.watermarks.windows.items():
             window.sums, window.in_force = windows[start].sums, windows[start].in_force
 
-    def _sift(self, surveys: list[Survey]) -> tuple[dict[str, Survey], dict[str, InputError]]:
-        """Return the files to sum by their digest, and why others of the batch repeat them."""
-        new: dict[str, Survey] = {}
-        refused: dict[str, InputError] = {}
-        for survey in surveys:
-            file, digest = survey.file, survey.digest
-            if survey.error or digest in new or not self._counted.is_new(file, digest):
-                continue
-            if reason := self._counted.overlap(file, (other.file for other in new.values())):
-                refused[file.path] = BadFileError(redact(file.path), reason)
-            else:
-                new[digest] = survey
-        return new, refused
-
     def _sum(
-        self, surveys: list[Survey], stopped: Callable[[], bool]
+        self, batch: list[_InHand], stopped: Callable[[], bool]
     ) -> tuple[dict[int, OpenWindow], dict[str, Split]]:
-        """Return copies of the windows with these files summed in, and where their rows went."""
+        """Return copies of the windows with a batch summed in, and where its rows went."""
         windows = {start: replace(window) for start, window in self.watermarks.windows.items()}
-        splits = {survey.file.path: copy.deepcopy(survey.split) for survey in surveys}
-        pieces = [piece for survey in surveys for piece in survey.pieces]
+        splits = {each.path: copy.deepcopy(each.survey.split) for each in batch}
+        pieces = [piece for each in batch for piece in each.survey.pieces]
         pieces.sort(key=lambda piece: (piece.window, piece.path))
         for start, own in groupby(pieces, lambda piece: piece.window):
             if stopped():
@@ -157,6 +157,8 @@ class SummingWatcher(Watcher):
                 raise DamagedFilesError(sums.failures)
             for path, rows in take_counts(sums, "no_key").items():
                 splits[path].no_window += rows
+            for path, rows in take_counts(sums, "deselected").items():
+                splits[path].deselected += rows
             for path, rows in (found := +take_counts(sums, "rows")).items():
                 splits[path].rows[start] = rows
             del sums.tally["shares"], sums.tally["pieces"]
@@ -165,10 +167,9 @@ class SummingWatcher(Watcher):
                 windows[start] = window
             del step, sums
             gc.collect()  # A finished pipeline is a web of cycles that holds its arrays.
-        for survey in surveys:
+        for each in batch:
             try:
-                if was_rewritten(survey.file):
-                    raise BadFileError(survey.file.path, "it changed while it was read.")
+                self.feed.confirm(each.portion)
             except BadFileError as error:
-                raise DamagedFilesError({survey.file.path: error.message}) from None
+                raise DamagedFilesError({each.path: error.message}) from None
         return windows, splits

@@ -1,8 +1,9 @@
 """The bookkeeping of a watch, whichever runner calibrates its windows.
 
-A file's events are committed to their windows before any result uses them, and a result names
-the files that it covers. So after a crash the state says what is to be published, and the output
-what has been. `summing.SummingWatcher` commits sums in place of events.
+A portion's events are committed to their windows, with the position after it, before any result
+uses them, and a result names the portions that it covers. So after a crash the state says what is
+to be published, and the output what has been. `summing.SummingWatcher` commits sums in place of
+events.
 """
 
 from __future__ import annotations
@@ -19,28 +20,38 @@ from ...schemas.conditions.table import Conditions
 from ...schemas.errors import BadFileError, InputError, OfcalError
 from ...schemas.events.plan import Plan
 from ...schemas.events.window_store import WindowChunk
-from ...schemas.storage.listing import EventFile, list_files
-from ...schemas.storage.urls import absolute, redact
+from ...schemas.storage.urls import absolute
 from ...transforms.windows import Pane
 from ..inputs import Inputs
 from ..manifest import described_options
-from ..state.counted_files import CHANGED, CountedFiles, digest_of, was_rewritten, without
 from ..state.fixed_setup import FixedSetup
 from ..state.folder import RECORD, State, reading
-from .folder_source import NotReadyError, Split, Waiting, split_file
+from ..state.metrics import Metrics
+from ..state.positions import Portion
+from .feed import FATES, MOST_LISTED, Feed, OutageError, Status
 from .output import WindowFolder
+from .splitting import Split, split_file
 from .watermarks import Watermarks
 
 log = logging.getLogger(__name__)
 
-COUNTS = ("files", "duplicate_files", "rows_read", "in_windows", "too_late", "no_window")
-#: Seconds between commits while a backlog is read, and how many late files the status lists.
-_COMMIT_EVERY, _MOST_LATE = 5.0, 100
+#: Seconds between commits while a backlog is read, and between two writings of the metrics.
+_COMMIT_EVERY, _METRICS_EVERY = 5.0, 5.0
 
 
 @dataclass(frozen=True)
 class Watch:
-    """What the user asked for. `size` and `lateness` are in seconds; no size means runs."""
+    """What the user asked for.
+
+    Attributes
+    ----------
+    size, lateness
+        In seconds; no size means runs.
+    keep
+        How many windows the output keeps; None for all.
+    metrics, kafka_config
+        The file to write metrics to, and the one with the settings of Kafka's client.
+    """
 
     inputs: Inputs
     output: str
@@ -48,24 +59,28 @@ class Watch:
     settings: Settings
     size: int | None
     lateness: float
+    keep: int | None = None
+    metrics: str | None = None
+    kafka_config: str | None = None
 
 
 class Watcher:
-    """Takes files into windows (`poll`) and publishes their results (`publish`)."""
+    """Takes events into windows (`poll`) and publishes their results (`publish`)."""
 
-    def __init__(self, job: Watch, conditions: Conditions, state: State) -> None:
+    def __init__(
+        self, job: Watch, conditions: Conditions, state: State, feed: Feed, status: Status
+    ) -> None:
         self.job, self.state, self._conditions = job, state, conditions
+        self.feed, self.status = feed, status
         self.setup = FixedSetup.restore(state, job.inputs, conditions, job.settings)
-        self._stored_setup, record = state.record.get("basis"), state.record
+        self._stored_setup = state.record.get("basis")
         with reading(state.folder / RECORD):
-            self._counted, self.watermarks = CountedFiles(state), self._restore_watermarks()
-            status = record.get("status", {"counts": {}, "too_late": [], "passed_over": {}})
-            self.counts = Counter(dict.fromkeys(COUNTS, 0) | status["counts"])
-            self._too_late, self._waiting = status["too_late"], Waiting(status["passed_over"])
-        self._output = WindowFolder(job.output, record["id"], self.watermarks)
+            self.watermarks = self._restore_watermarks()
+        self._metrics = Metrics(job.metrics, job.output, state)
+        self._output = WindowFolder(job.output, state.record["id"], self.watermarks)
         self._output.check(str(state.folder))
         self._last_poll: float | None = None
-        self._last_file, self._changed = 0.0, False
+        self._last_portion, self._metrics_due = 0.0, 0.0
         self._told: Collection[str] = ()
         self._read: list[tuple[str, int]] = []
         for window in self.watermarks.unpublished():
@@ -74,21 +89,23 @@ class Watcher:
         self._output.recover()
 
     def poll(self, now: float, stopped: Callable[[], bool] = bool) -> None:
-        """Take the files that are ready, and then move time on to `now`."""
+        """Take what the feed has, and then move time on to `now`."""
         if self._last_poll is None:
-            self._last_poll = self._last_file = now
+            self._last_poll = self._last_portion = now
         elapsed, self._last_poll = max(now - self._last_poll, 0), now
-        own = (self.job.output, self.job.state, *self.job.inputs.conditions)
         try:
-            files = without(list_files(self.job.inputs.events, allow_empty=True), own)
-        except InputError as error:  # Time stands still, so an outage makes nothing late.
+            for portions in self.feed.batches(now):
+                self._take_all(portions, now, stopped)
+                if stopped():
+                    break
+        except OutageError as error:  # Time stands still, so an outage makes nothing late.
             self._tell([str(error)])
-            return
-        unknown = [file for file in files if not self._counted.is_untouched(file)]
-        self._take_all(self._waiting.to_try(unknown, now), now, stopped)
-        if not stopped():
-            self.watermarks.advance(now, elapsed, now - self._last_file)
-        self._changed |= self.watermarks.forget_final()
+        else:
+            if not stopped():
+                self.watermarks.advance(now, elapsed, now - self._last_portion)
+        if self.watermarks.forget_final():
+            self.status.changed = True
+            self._thin_out()
         self.commit_changes()
 
     def publish(self, pane: Pane, runner: str) -> None:
@@ -106,8 +123,8 @@ class Watcher:
             )
         if isinstance(pane.outcome, InputError):
             name = self.watermarks.name(window.start)
-            log.error("%s has no result for its %d files: %s", name, count, pane.outcome)
-            self._waiting.passed_over[name] = str(pane.outcome)
+            log.error("%s has no result: %s", name, pane.outcome)
+            self.status.passed_over[name] = str(pane.outcome)
         else:
             record = {
                 "inputs": {"conditions": [absolute(url) for url in self.job.inputs.conditions]},
@@ -116,32 +133,46 @@ class Watcher:
                 "passes": pane.passes,
                 "warnings": [*self.setup.conditions.warnings, *pane.outcome.warnings],
             }
-            self._output.publish(chunks, pane.outcome, record)
+            self._output.publish(chunks, pane.outcome, record, self._metrics)
         window.published = count
+        self._thin_out()
         self.commit()
 
     def commit_changes(self) -> None:
-        if self._changed:
+        if self.status.changed:
             self.commit()
+        elif time.monotonic() > self._metrics_due:
+            self._write_metrics()
 
     def commit(self) -> None:
-        status = {
-            "counts": dict(self.counts),
-            "too_late": self._too_late,
-            "passed_over": self._waiting.passed_over,
-        }
-        content = {
+        status, (positions, position_files) = self.status.stored(), self.feed.stored()
+        content = positions | {
             "basis": self._stored_setup,
-            "files": self._counted.stored(),
             "timetable": self.watermarks.stored(),
             "status": status,
+            "metrics": self._metrics.stored(),
         }
-        self.state.commit(content, self.watermarks.files().union(self._counted.segments))
+        self.state.commit(
+            content, {*self.watermarks.files(), *position_files, *self._metrics.files()}
+        )
         self._output.write_status(status)
+        self._write_metrics()
         # Only now may these files be deleted.
-        for path, rows in self._read:
-            log.info("read %s: %d rows", path, rows)
-        self._changed, self._read = False, []
+        for name, rows in self._read:
+            log.info("read %s: %d rows", name, rows)
+        self.status.changed, self._read = False, []
+
+    def _write_metrics(self) -> None:
+        counts = self.status.counts
+        problems = {name: counts[name] for name in ("bad_messages", "lost_messages")}
+        problems["passed_over"] = len(self.status.passed_over)
+        self._metrics.write(time.time(), {fate: counts[fate] for fate in FATES}, problems)
+        self._metrics_due = time.monotonic() + _METRICS_EVERY
+
+    def _thin_out(self) -> None:
+        """With ``--keep``, remove old windows, and forget the files that are older still."""
+        if self.job.keep and (last_removed := self._output.remove_old(self.job.keep)):
+            self.feed.forget(last_removed)
 
     def _restore_watermarks(self) -> Watermarks:
         job, stored = self.job, self.state.record.get("timetable")
@@ -159,113 +190,93 @@ class Watcher:
         return Watermarks.restore(stored, self.state.folder)
 
     def _take_all(
-        self, files: Sequence[EventFile], now: float, stopped: Callable[[], bool]
+        self, portions: Sequence[Portion], now: float, stopped: Callable[[], bool]
     ) -> None:
-        """Copy the events of one file after another into the state, window by window."""
+        """Copy the events of one portion after another into the state, window by window."""
         committed = time.monotonic()
-        for file in files:
+        for portion in portions:
             if stopped():
                 break
-            with self._trying(file, now):
-                self._take(file, now)
+            with self._trying(portion, now):
+                self._take(portion, now)
             if time.monotonic() > committed + _COMMIT_EVERY:
                 self.commit_changes()
                 committed = time.monotonic()
 
     @contextmanager
-    def _trying(self, file: EventFile, now: float) -> Iterator[None]:
-        """Put off a file that turns out not to be ready, or to be of no use."""
+    def _trying(self, portion: Portion, now: float) -> Iterator[None]:
+        """Put off a portion that turns out to be of no use."""
         try:
             yield
-        except NotReadyError:
-            pass
         except InputError as error:
-            self._changed |= self._waiting.failed(file, error, now)
+            self.feed.put_off(portion, error, now)
 
-    def _take(self, file: EventFile, now: float) -> None:
-        (work, by), marks = self._plan(file, now), self.watermarks
-        if not self._is_new(file, digest := digest_of(file)):
-            return
+    def _take(self, portion: Portion, now: float) -> None:
+        (work, by), marks = self._plan(portion), self.watermarks
+        portion.hashed()
         setup, store = self.setup or self._setup_of(work), self.state.new_file("events", "parquet")
         arrival = marks.arrival(now) if by == "arrival" else None
         split = split_file(work, store, marks.size, arrival, marks.accepts)
-        if was_rewritten(file):
+        try:
+            self.feed.confirm(portion)
+        except BadFileError:
             store.unlink(missing_ok=True)
-            raise NotReadyError
+            raise
         self.setup, marks.by = setup, by
         self._tell(work.warnings)
-        self._enter(file, digest, split, now)
+        self._enter(portion, work, split, now)
 
     def _setup_of(self, first: Plan) -> FixedSetup:
         setup = FixedSetup.of(self._conditions, self.job.settings, first)
         return replace(setup, options=replace(setup.options, extras=()))
 
-    def _is_new(self, file: EventFile, digest: str) -> bool:
-        """Tell whether a file is to be counted. Note it if it is a copy of one that has been."""
-        path = redact(file.path)
-        if self._counted.has_changed(file, digest):
-            raise BadFileError(path, CHANGED)
-        if original := self._counted.counted_as(digest):
-            self._remember(file, digest)
-            if original != path:
-                self.counts["duplicate_files"] += 1
-                log.warning("%s has the same content as %s: not counted again", path, original)
-        elif reason := self._counted.overlap(file):
-            raise BadFileError(path, reason)
-        return not original
-
-    def _remember(self, file: EventFile, digest: str) -> None:
-        self._counted.add(file, digest)
-        self._waiting.passed_over.pop(redact(file.path), None)
-        self._changed = True
-
-    def _plan(self, file: EventFile, now: float) -> tuple[Plan, str]:
-        """Plan a file that is ready, and say by what its events fall into windows."""
+    def _plan(self, portion: Portion) -> tuple[Plan, str]:
+        """Plan a portion, and say by what its events fall into windows."""
         by = self.watermarks.by or ("run" if self.watermarks.size is None else "timestamp")
         extras = () if by == "arrival" else (by,)
         if self.setup:
-            work = self.setup.plan([file], extras=extras)
+            work = self.setup.plan([portion.file], extras=extras)
         else:
             inputs = self.job.inputs
             inputs = replace(inputs, options=replace(inputs.options, extras=extras))
-            work = inputs.plan([file], self._conditions)
+            work = inputs.plan([portion.file], self._conditions)
         if not work.pieces:
-            raise BadFileError(redact(file.path), "it holds no events.")
-        if work.pieces[0].format != "parquet":
-            self._waiting.require_rest(file, now)
+            raise BadFileError(portion.name, "it holds no events.")
         if work.extras == extras:
             return work, by
         if by == "timestamp" and self.watermarks.by is None:
             return work, "arrival"
         reason = f"it has no column {by}, which the windows follow. Name it with --column {by}=..."
-        raise BadFileError(redact(file.path), " ".join([reason, *work.warnings]))
+        raise BadFileError(portion.name, " ".join([reason, *work.warnings]))
 
-    def _enter(self, file: EventFile, digest: str, split: Split, now: float) -> None:
-        path, marks = redact(file.path), self.watermarks
+    def _enter(self, portion: Portion, work: Plan, split: Split, now: float) -> None:
+        path, marks, status = portion.name, self.watermarks, self.status
         if self._stored_setup is None and self.setup is not None:
             self._stored_setup = self.setup.stored()
             log.info(
                 "windows follow the %s", "time of arrival" if marks.by == "arrival" else marks.by
             )
+        source = path, portion.stop, portion.hashed(), portion.start
         for start, rows in split.rows.items():
-            stored, source = (
-                (split.path, tuple(split.groups.get(start, ()))),
-                (path, file.size, digest),
-            )
-            marks.add(WindowChunk(start, *stored, rows, *source), split.newest[start])
-        fates = {
-            "in_windows": sum(split.rows.values()),
-            "too_late": split.too_late.total(),
-            "no_window": split.no_window,
-        }
-        self._remember(file, digest)
-        self.counts.update(fates, files=1, rows_read=sum(fates.values()))
-        self._last_file = now
-        self._read.append((path, sum(fates.values())))
+            groups = tuple(split.groups.get(start, ()))
+            marks.add(WindowChunk(start, split.path, groups, rows, *source), split.newest[start])
+        fates = Counter(
+            in_windows=sum(split.rows.values()),
+            too_late=split.too_late.total(),
+            no_window=split.no_window,
+            deselected=split.deselected,
+        )
+        self.feed.enter(portion, work.one_channel)
+        status.counts.update(+fates, rows_read=fates.total())
+        self._last_portion = now
+        times = split.newest.values() if marks.by == "timestamp" else [portion.file.mtime_ns / 1e9]
+        for past in (newest for newest in times if newest <= time.time()):
+            self._metrics.note_event(past)
+        self._read.append((path, fates.total()))
         if split.too_late:
             late = [(marks.name(start), rows) for start, rows in sorted(split.too_late.items())]
             entries = [{"path": path, "window": name, "rows": rows} for name, rows in late]
-            self._too_late = [*self._too_late, *entries][-_MOST_LATE:]
+            status.too_late = [*status.too_late, *entries][-MOST_LISTED:]
             names = late[0][0] + (f" to {late[-1][0]}" if late[1:] else "")
             log.warning("%s: %d rows came too late for %s", path, fates["too_late"], names)
         if split.no_window:

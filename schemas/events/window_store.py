@@ -17,12 +17,12 @@ from ..results.files import list_column, matrix, stamped
 from .batch import EventBatch, ReadOptions
 
 #: The names of a chunk's fields in ``state.json``.
-_STORED = ("window", "path", "groups", "rows", "source", "size", "digest")
+_STORED = ("window", "path", "groups", "rows", "source", "size", "digest", "start")
 
 
 @dataclass(frozen=True)
 class WindowChunk:
-    """The events that one input file has in one window.
+    """The events that one portion of input has in one window.
 
     Attributes
     ----------
@@ -30,8 +30,9 @@ class WindowChunk:
         Its start in seconds since 1970, or the run.
     path, groups
         The file that a `ChunkWriter` wrote, and the row groups in it. Empty if only sums are kept.
-    source, size, digest
-        The input file's path, bytes and SHA-256.
+    source, start, size, digest
+        The input file, the bytes from which and up to which it was read, and its SHA-256 up to
+        there. For a partition of a topic they are offsets, and there is no hash.
     """
 
     window: int
@@ -41,13 +42,21 @@ class WindowChunk:
     source: str = ""
     size: int = 0
     digest: str = ""
+    start: int = 0
 
     def stored(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _STORED}
 
+    def described(self) -> dict[str, Any]:
+        """Return the entry of a window's manifest."""
+        if not self.digest:
+            return {"path": self.source, "offsets": [self.start, self.size], "rows": self.rows}
+        entry = {"path": self.source, "bytes": self.size, "sha256": self.digest, "rows": self.rows}
+        return entry | ({"from_byte": self.start} if self.start else {})
+
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> WindowChunk:
-        chunk = cls(**{name: stored[name] for name in _STORED})
+        chunk = cls(**{name: stored[name] for name in _STORED if name in stored})
         return replace(chunk, groups=tuple(chunk.groups))  # JSON gives a list.
 
     def batches(self, options: ReadOptions) -> Iterator[EventBatch]:

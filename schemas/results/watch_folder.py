@@ -1,4 +1,4 @@
-"""Reading the folder that ``ofcal watch`` writes. docs/guides/streaming.md describes it."""
+"""The folder that ``ofcal watch`` writes. docs/guides/streaming.md describes it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any
 
 from ..storage.access import entries, info
 from ..storage.publish import MANIFEST, result_file
-from ..storage.urls import join, redact
+from ..storage.urls import filesystem, join, redact
+from ..storage.work_folders import remove, write_errors
 from .files import read_manifest, read_versioned
 
 STATUS = "watch.json"
@@ -70,6 +71,16 @@ def last_window(url: str, before: str | None = None) -> Window | None:
         if earlier and is_published(url, name):
             return read_window(url, name)
     return None
+
+
+def remove_window(url: str, name: str) -> float | None:
+    """Remove a window's folder. Return when it was published, unless it never was."""
+    manifest = info(join(url, name, MANIFEST))
+    if manifest.is_file:  # Without it the folder is no result, whatever a crash leaves behind.
+        with write_errors(url):
+            filesystem(url)[0].delete_file(manifest.path)
+    remove(join(url, name))
+    return manifest.mtime_ns and manifest.mtime_ns / 1e9
 
 
 def read_status(url: str) -> dict[str, Any]:

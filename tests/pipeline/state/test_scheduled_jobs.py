@@ -15,8 +15,7 @@ from support.streaming import assert_same_result, constants, counts, histograms
 
 from ofcal.filtering import Settings
 from ofcal.filtering.sums.cell_sums import CellSums
-from ofcal.pipeline.jobs import scheduled
-from ofcal.pipeline.state import counted_files
+from ofcal.pipeline.state import new_files, positions
 from ofcal.pipeline.state.folder import State, open_state
 from ofcal.schemas import conditions_from_table
 from ofcal.schemas.storage import publish
@@ -138,11 +137,11 @@ def test_any_arrays_survive_storage(tmp_path, cells):
 
 def test_counted_files_are_not_read_again(site, capsys, monkeypatch):
     assert site.calibrate() == 0 and not site.out.exists()
-    monkeypatch.setattr(counted_files, "_SEGMENT", 2)
+    monkeypatch.setattr(positions, "_SEGMENT", 2)
     first, _ = site.write("a"), site.write("b")
     assert site.calibrate() == 0
     manifest = site.json("manifest.json")
-    monkeypatch.setattr(scheduled, "digest_of", None)
+    monkeypatch.setattr(new_files, "look_at", None)
     capsys.readouterr()
     assert site.calibrate() == 0
     assert "Nothing new" in capsys.readouterr().out and site.json("manifest.json") == manifest

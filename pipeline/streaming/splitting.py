@@ -1,10 +1,9 @@
-"""Taking files from a watched folder: which are ready, and how their events fall into windows."""
+"""How the events of one portion of input fall into windows."""
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,80 +11,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.errors import InputError
 from ...schemas.events.plan import Plan, read_range
 from ...schemas.events.window_store import ChunkWriter
 from ...schemas.storage.access import flush
-from ...schemas.storage.listing import EventFile
-from ...schemas.storage.urls import redact
 from ...schemas.storage.work_folders import write_errors
-
-log = logging.getLogger(__name__)
-
-#: Half a CSV or ROOT file may read like a whole one, so it must first rest this many seconds.
-SETTLE = 5.0
-#: A file that is unreadable and unchanged for this long is recorded, then tried every RETRY.
-PATIENCE, RETRY = 10.0, 300.0
-
-
-class NotReadyError(Exception):
-    """A file may still be being written."""
-
-
-@dataclass
-class _Wait:
-    file: EventFile
-    since: float
-    next_try: float
-
-
-class Waiting:
-    """The files that are there but not counted, and since when each has been as it is.
-
-    Attributes
-    ----------
-    passed_over
-        The reason for each path that was given up on.
-    """
-
-    def __init__(self, passed_over: dict[str, str]) -> None:
-        self.passed_over = passed_over
-        self._files: dict[str, _Wait] = {}
-
-    def to_try(self, files: Sequence[EventFile], now: float) -> list[EventFile]:
-        """Note the uncounted files that a poll found. Return those to read, the oldest first."""
-        before, self._files = self._files, {}
-        for file in files:
-            wait = before.get(file.path)
-            self._files[file.path] = wait if wait and wait.file == file else _Wait(file, now, now)
-        ready = [wait.file for wait in self._files.values() if wait.next_try <= now]
-        return sorted(ready, key=lambda file: file.mtime_ns)
-
-    def require_rest(self, file: EventFile, now: float) -> None:
-        """Raise `NotReadyError` unless a file has been left alone for long enough."""
-        rested = min(self._files[file.path].since, file.mtime_ns / 1e9) + SETTLE
-        if now < rested:
-            self._files[file.path].next_try = rested
-            raise NotReadyError
-
-    def failed(self, file: EventFile, error: InputError, now: float) -> bool:
-        """Put off a file that cannot be used. Tell whether `passed_over` has changed."""
-        wait, path = self._files[file.path], redact(file.path)
-        if now < wait.since + PATIENCE:
-            wait.next_try = min(now + max(now - wait.since, 1), wait.since + PATIENCE)
-            return False
-        wait.next_try = now + RETRY
-        reason = str(error).removeprefix(f"{path}: ")
-        if self.passed_over.get(path) == reason:
-            return False
-        log.warning("passed over %s: %s", path, reason)
-        self.passed_over[path] = reason
-        return True
 
 
 @dataclass
 class Split:
-    """Where the rows of one file went.
+    """Where the rows of one portion went.
 
     Attributes
     ----------
@@ -95,6 +29,8 @@ class Split:
         The other rows, by window.
     no_window
         Rows without a key, or without the time or the run.
+    deselected
+        Rows that ``--select`` left out.
     path, groups
         The file in which the rows are stored, if they are, and each window's row groups in it.
     """
@@ -103,6 +39,7 @@ class Split:
     newest: dict[int, float] = field(default_factory=dict)
     too_late: Counter[int] = field(default_factory=Counter)
     no_window: int = 0
+    deselected: int = 0
     path: str = ""
     groups: dict[int, list[int]] = field(default_factory=dict)
 
@@ -128,6 +65,7 @@ def split_file(
         with write_errors(str(path.parent)):
             for batch in (b for piece in work.pieces for b in read_range(piece, work.options)):
                 split.no_window += batch.no_key + len(batch)
+                split.deselected += batch.deselected
                 windows = rows_by_window(batch.extras, size)
                 if size is not None and arrival is not None and len(batch):
                     windows = [(int(arrival // size) * size, arrival, None)]
