@@ -162,7 +162,8 @@ def _bits(_: Any, vector: Any) -> Any:
 
 def _apply(builder: Any, instruction: str, left: Any, right: Any) -> Any:
     if instruction == "<=":
-        return builder.uitofp(builder.fcmp_ordered("<=", left, right), left.type)
+        one, zero = (ir.Constant(left.type, [value] * left.type.count) for value in (1.0, 0.0))
+        return builder.select(builder.fcmp_ordered("<=", left, right), one, zero)
     return getattr(builder, instruction)(left, right, flags=_FLAGS)
 
 
