@@ -16,6 +16,7 @@ from ...filtering.settings import Settings
 from ...report.result import WHEN, Cell, Result, chosen_rows, load_result
 from ...schemas.conditions.context import PREFIX, context_columns, context_of
 from ...schemas.conditions.table import Conditions, conditions_from_table, read_conditions
+from ...schemas.conditions.timeline import address_of
 from ...schemas.errors import InputError
 from ...schemas.keys import KEY_COLUMNS, Keys
 from ...schemas.results.export import write_csv, write_root
@@ -48,7 +49,7 @@ def export(
             "leave --cell out."
         )
     check_file_destination(output, overwrite)
-    if info(source).is_file:
+    if address_of(source) or info(source).is_file:
         if cells:
             raise InputError(
                 f"--cell chooses histograms, and {redact(source)} has none. Give the folder of "
