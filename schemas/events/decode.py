@@ -18,6 +18,7 @@ from ..parsing.selection import selected
 from .batch import FAULTS, EventBatch, ReadOptions
 from .expression import parse_expression
 from .layout import Layout, selection_names
+from .lengths import is_usable, shortest_usable
 from .run_and_time import converted_extras
 
 NULL_SAMPLES, NOT_FINITE, WRONG_LENGTH = (1 + FAULTS.index(name) for name in FAULTS)
@@ -60,8 +61,8 @@ def decode(data: pa.RecordBatch, layout: Layout, options: ReadOptions) -> EventB
     wanted = selected(options.samples, options.record_length)
     if not layout.wide:
         records = _records(columns[0], scalars.get("n_samples"))
-        samples, fault = _from_lists(records, options.record_length, wanted)
-    elif len(layout.samples) == options.record_length:
+        samples, fault = _from_lists(records, options, wanted)
+    elif is_usable(len(layout.samples), options):
         samples, fault = _from_columns(columns)
     else:
         samples = np.zeros((len(columns[0]), len(wanted)), np.int16)
@@ -180,16 +181,21 @@ def _records(column: pa.Array, filled: pa.Array | None) -> Lists:
     return replace(lists, lengths=lengths)
 
 
-def _from_lists(lists: Lists, length: int, wanted: range) -> tuple[np.ndarray, np.ndarray | None]:
+def _from_lists(
+    lists: Lists, options: ReadOptions, wanted: range
+) -> tuple[np.ndarray, np.ndarray | None]:
+    shortest = shortest_usable(options)
+    length = shortest or options.record_length or 0
     values = numeric(lists.values, "samples")
     flat, holes, n = view(values), nulls(values), len(lists.lengths)
     dtype = _sample_type(flat.dtype)
-    if lists.width and lists.all_have(length):
+    if lists.width and is_usable(first := int(lists.lengths[0]), options) and lists.all_have(first):
         part = np.s_[:, wanted.start : wanted.stop : wanted.step]
         samples = np.ascontiguousarray(flat.reshape(n, lists.width)[part], dtype)
         empty = None if holes is None else any_in_row(holes.reshape(n, lists.width)[part])
         return samples, _mark(None, empty, NULL_SAMPLES)
-    fault, good = _mark(None, lists.null, NULL_SAMPLES), lists.lengths == length
+    good = lists.lengths >= length if shortest else lists.lengths == length
+    fault = _mark(None, lists.null, NULL_SAMPLES)
     fault = _mark(fault, ~good, WRONG_LENGTH)
     if not good.any():
         return np.zeros((n, len(wanted)), dtype), fault

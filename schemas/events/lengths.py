@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -37,6 +38,28 @@ def _is_too_short(length: int, options: ReadOptions) -> bool:
     closed = (start or 0) < 0 if stop is None else ((start or 0) < 0) == (stop < 0)
     named = len(selected(options.samples, MAX_RECORD_LENGTH)) if closed else 0
     return len(selected(options.samples, length)) < (_asked_for(options) or max(named, MIN_SAMPLES))
+
+
+def shortest_usable(options: ReadOptions) -> int | None:
+    """Return the length from which on any record will do, or None if only `record_length` does.
+
+    ``--samples 2:9`` names the same samples in every record of 9 or more, but ``2:`` does not.
+    """
+    start, stop, _ = options.samples or (None, None, None)
+    from_the_start = (start or 0) >= 0 and stop is not None and stop > 0
+    return stop if from_the_start and (stop or 0) <= (options.record_length or 0) else None
+
+
+def is_usable(length: int, options: ReadOptions) -> bool:
+    return length == options.record_length or length >= (shortest_usable(options) or math.inf)
+
+
+def of_one_length(options: ReadOptions) -> ReadOptions:
+    """Return options that keep the same samples, but only of records of `record_length`."""
+    if not (options.samples and options.record_length and (stop := shortest_usable(options))):
+        return options
+    start, _, step = options.samples
+    return replace(options, samples=(start, stop - options.record_length or None, step))
 
 
 def only_short_records(lengths: Counter[int], options: ReadOptions) -> bool:

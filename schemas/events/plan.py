@@ -22,7 +22,7 @@ from .copies import find_copies
 from .decode import batch_rows, decode_at, record_lengths
 from .growing import beginning
 from .layout import Layout, layout_of
-from .lengths import chosen_length, commonest_length, with_lengths
+from .lengths import chosen_length, commonest_length, is_usable, with_lengths
 from .sources import Appendable, FilePlan, FileRange, event_source, sniff
 
 
@@ -231,7 +231,7 @@ def _shared_extras(
 
 
 def _period(plans: dict[str, FilePlan], options: ReadOptions) -> float | None:
-    used = {path: found for path, found in plans.items() if options.record_length in found.lengths}
+    used = {p: f for p, f in plans.items() if any(is_usable(n, options) for n in f.lengths)}
     known = {path: found.period for path, found in used.items() if found.period}
     if not known:
         return None
@@ -254,7 +254,13 @@ def _with_lengths(
         path = next(path for path, found in plans.items() if not length or length in found.lengths)
         raise InputError(f"{path}: {error}") from None
     usual = {path: commonest_length(found.lengths) for path, found in plans.items()}
-    for length in sorted({n for n in usual.values() if n and n != options.record_length}):
+    usable = sorted({n for found in plans.values() for n in found.lengths if is_usable(n, options)})
+    if len(usable) > 1:
+        warnings.append(
+            f"Records of {usable[0]} to {usable[-1]} samples are used, with --samples counted "
+            "from the start of each. Check that their pulses lie equally far from it."
+        )
+    for length in sorted({n for n in usual.values() if n and not is_usable(n, options)}):
         paths = [path for path in usual if usual[path] == length]
         mixed = any(options.record_length in plans[path].lengths for path in paths)
         warnings.append(

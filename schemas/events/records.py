@@ -17,7 +17,13 @@ from ..errors import InputError
 from .batch import FAULTS, EventBatch, ReadOptions
 from .decode import batch_rows, decode_at, record_lengths
 from .layout import Layout, layout_of
-from .lengths import check_record_length, chosen_length, only_short_records
+from .lengths import (
+    check_record_length,
+    chosen_length,
+    is_usable,
+    of_one_length,
+    only_short_records,
+)
 from .sources import PIECE_VALUES, FilePlan, FileRange
 
 #: Arrow or NumPy arrays under the names of a Parquet file's columns. A NumPy array of samples has
@@ -55,6 +61,9 @@ class Records:
         ofcal's names for which `read` has followed a ``--column`` option.
     starts
         The byte at which each row begins, in a file that grows by rows of one size.
+    examined
+        Returns the table as a closer look finds it, which is too slow to take for every piece.
+        It may have fewer rows, another period and more warnings.
     """
 
     count: int
@@ -67,6 +76,7 @@ class Records:
     warnings: Sequence[str] = ()
     mapped: frozenset[str] = frozenset()
     starts: range = range(0)
+    examined: Callable[[], Records] | None = None
 
 
 Opener = Callable[[pa.NativeFile, str, ReadOptions], AbstractContextManager[Sequence[Records]]]
@@ -85,20 +95,31 @@ def record_reader(
 
     def plan(source: pa.NativeFile, path: str, options: ReadOptions) -> FilePlan:
         with open_records(source, path, options) as tables:
-            return _plan(tables, path, options)
+            return _plan(_examined(tables), path, options)
 
     def read(source: pa.NativeFile, piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:
         with open_records(source, piece.path, options) as tables:
-            yield from _read(tables, piece, options)
+            # The pieces of a single table already end where its rows do.
+            yield from _read(_examined(tables) if len(tables) > 1 else tables, piece, options)
 
     return plan, read
 
 
+def _examined(tables: Sequence[Records]) -> list[Records]:
+    return [table.examined() if table.examined else table for table in tables]
+
+
+def _options_for(table: Records, tables: Sequence[Records], options: ReadOptions) -> ReadOptions:
+    """A table of longer records is of no use if they are also sampled at another rate."""
+    periods = {other.period for other in tables if other.length == options.record_length} - {None}
+    return of_one_length(options) if periods and table.period not in periods else options
+
+
 def plan_rows_from(table: Records, path: str, options: ReadOptions, start: int) -> FilePlan:
     """Plan the rows of a file's one table that begin at or after a byte."""
-    found, first = _plan([table], path, options), bisect.bisect_left(table.starts, start)
+    found, first = _plan(_examined([table]), path, options), bisect.bisect_left(table.starts, start)
     edges = [(max(a, first), b) for a, b, _ in found.ranges if b > first]
-    return replace(found, ranges=[(a, b, b - a) for a, b in edges])
+    return replace(found, ranges=[(a, b, (b - a) * table.channels) for a, b in edges])
 
 
 def _plan(tables: Sequence[Records], path: str, options: ReadOptions) -> FilePlan:
@@ -112,13 +133,19 @@ def _plan(tables: Sequence[Records], path: str, options: ReadOptions) -> FilePla
         raise InputError("its tables have different columns. Choose with --column samples=NAME.")
     total = sum(lengths, Counter[int]())
     length = chosen_length(total, options)
-    periods = {t.period for t, own in zip(filled, lengths, strict=True) if length in own} - {None}
+    options = replace(options, record_length=length)
+    used = [
+        table
+        for table, own in zip(filled, lengths, strict=True)
+        if any(is_usable(n, _options_for(table, filled, options)) for n in own)
+    ]
+    periods = {table.period for table in used} - {None}
     if len(periods) > 1:
         raise InputError(
             "its tables have different sampling periods. Choose those that go together with "
             "--column samples=NAME, where * stands for any text."
         )
-    if left_out := sum(length not in own for own in lengths):
+    if length and (left_out := len(filled) - len(used)):
         warnings.append(
             f"{left_out} of its {len(filled)} tables have no records of {length} samples, and are "
             "left out as wrong_length. Choose tables with --column samples=NAME."
@@ -158,9 +185,10 @@ def _read(
     for table in tables:
         start, stop = max(piece.start - before, 0), min(piece.stop - before, table.count)
         step = batch_rows(table.length * table.channels)
+        own = _options_for(table, tables, options) if start < stop else options
         for row in range(start, stop, step):
             columns = table.read(row, min(row + step, stop))
-            yield (batch := events_of(columns, piece.path, options, row))
+            yield (batch := events_of(columns, piece.path, own, row))
             if table.cut_off and row + step >= stop == table.count:
                 yield unfinished(batch)
         before += table.count

@@ -19,7 +19,18 @@ from .batch import EventBatch, ReadOptions
 from .layout import Layout
 
 #: The modules in `formats`, in the order in which they are asked. Plug-ins come before the last.
-FORMATS = ("parquet", "root", "hdf5", "npy", "ljh", "wavedump", "compass", "wavedump_text", "csv")
+FORMATS = (
+    "parquet",
+    "root",
+    "hdf5",
+    "npy",
+    "ljh",
+    "wavedump",
+    "wavedump2",
+    "compass",
+    "wavedump_text",
+    "csv",
+)
 #: Stored samples in one piece, where the file lets us choose.
 PIECE_VALUES = 5 << 20
 

@@ -33,10 +33,11 @@ ALIASES: dict[str, tuple[str, ...]] = {
     "covariance": (),
     "bad": (),
     "group": (),
-    # These three are not columns, but say how to read a file.
+    # These are not columns, but say how to read a file.
     "tree": (),  # The TTree or RNTuple.
     "axes": (),  # The order of an array's axes.
     "wavedump": (),  # The record length of WaveDump files without headers.
+    "ljh": (),  # Whether the samples of LJH files are signed.
 }
 
 _NUMBERED = re.compile(r"(.*?)[\s_.\[(-]*(\d{1,9})[\])]?", re.DOTALL)

@@ -32,6 +32,18 @@ def wavedump_text(records, channel=2, x742=False):
     return "\n".join([*lines, ""])
 
 
+def wavedump2(events, channels=None, kind="f", counted=True):
+    """`events` has the shape (events, channels, samples); `channels` are their numbers, if any."""
+    out = b""
+    for i, event in enumerate(events):
+        out += struct.pack("<IQIQ", i, 125_000 * i + 9, len(event[0]), 8)
+        out += struct.pack("<i", len(event)) * counted
+        for place, row in enumerate(event):
+            out += struct.pack("<H", channels[place]) if channels else b""
+            out += struct.pack(f"<{len(row)}{kind}", *row)
+    return out
+
+
 def compass(records, channels, flags=13, version=2, header=True, board=0):
     out = struct.pack("<H", 0xCAE0 | flags) if version == 2 and header else b""
     for i, (row, channel) in enumerate(zip(records, channels, strict=True)):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import fnmatch
+import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,15 @@ from ...errors import InputError
 from ...limits import MIN_SAMPLES
 from ...parsing.key_columns import CHANNELS_PER_BOARD
 from ...parsing.names import TIME_UNITS, Names, listing, simple
+from ...parsing.units import NANOSECONDS, names_a_period, period_ns, time_unit
 from ..batch import ReadOptions
 from ..channels import channel_in, looks_like_an_address
+from ..decode import batch_rows
 from ..layout import no_selection_column, selection_column, selection_names
-from ..records import Columns, Records
+from ..records import Columns, Records, events_of
+from .axes import CELL_IDS, check_assumed, find_axes
 
 _SAMPLES = re.compile(r"(?<![a-z])(samples?|wave(form)?s?|wfs?|traces?|pulses?)(?![a-z])", re.I)
-_NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "µs": 1e3, "ns": 1.0, "ps": 1e-3}
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-_PERIOD = re.compile(r"(?:dt|period|sampl(?:e|ing)(?:period|interval))(s|ms|us|ns|ps|)")
-_RATE = re.compile(r"(?:fs|sampl(?:e|ing)(?:rate|frequency))([kmg]?hz|)")
 _OF_CHANNELS = ("cell_id", "board", "gain", "phase")
 #: A time in seconds below this counts from the start of a run, and not from 1970.
 _EARLIEST = 1e8
@@ -42,6 +42,12 @@ class Array:
         length come as an Arrow array of lists.
     in_order, cut_off
         As in `Records`.
+    labels
+        What the file calls the axes.
+    fill
+        The value of what was never written.
+    allocated
+        Returns how far along its first axis the file has storage for the array.
     """
 
     shape: tuple[int, ...]
@@ -50,6 +56,9 @@ class Array:
     units: str = ""
     in_order: bool = False
     cut_off: bool = False
+    labels: tuple[str, ...] = ()
+    fill: Any = 0
+    allocated: Callable[[], int] | None = None
 
 
 def with_fields(name: str, array: Array) -> dict[str, Array]:
@@ -66,18 +75,38 @@ def with_fields(name: str, array: Array) -> dict[str, Array]:
             return array.read(start, stop, 0)[field]
 
         inner = Array(array.shape + kind.shape, kind.base, read, "", array.in_order, array.cut_off)
+        inner = replace(inner, allocated=array.allocated)
         found |= with_fields(f"{name}/{field}".lstrip("/"), inner)
     return found
 
 
-def tables(arrays: Mapping[str, Array], options: ReadOptions) -> list[Records]:
+def tables(arrays: Mapping[str, Array], options: ReadOptions) -> dict[str, Records]:
     """Return the records among arrays whose names are paths, such as ``geds/raw/channel``."""
-    names, mapped = _sample_arrays(arrays, options)
     groups: dict[str, dict[str, Array]] = {}
     for path, array in arrays.items():
         group, _, name = path.rpartition("/")
         groups.setdefault(group, {})[name] = array
-    return [_table(name, arrays[name], groups, options, mapped) for name in names]
+    names, mapped = _sample_arrays(arrays, groups, options)
+    return {name: _table(name, arrays[name], groups, options, mapped) for name in names}
+
+
+def _near(name: str, groups: Mapping[str, Mapping[str, Array]]) -> dict[str, Array]:
+    """Return an array's attributes, and what lies beside or above it, the nearest winning."""
+    parts = name.split("/")
+    above = (groups.get("/".join(parts[:depth]), {}) for depth in range(len(parts) + 1))
+    return {key: array for group in above for key, array in group.items() if key != parts[-1]}
+
+
+def _are_numbered(names: list[str], groups: Mapping[str, Mapping[str, Array]]) -> bool:
+    """Tell whether each of some arrays has one channel number, which is not another's."""
+    numbers = set()
+    for name in names:
+        near = {simple(key): array for key, array in _near(name, groups).items()}
+        key = near.get("cellid") or near.get("channel")
+        if key is None or math.prod(key.shape) != 1:
+            return False
+        numbers.add((_first(near["board"]) if "board" in near else 0, _first(key)))
+    return len(numbers) == len(names)
 
 
 def _channel_of(name: str) -> tuple[int | None, str]:
@@ -88,7 +117,9 @@ def _channel_of(name: str) -> tuple[int | None, str]:
     return None, name
 
 
-def _sample_arrays(arrays: Mapping[str, Array], options: ReadOptions) -> tuple[list[str], bool]:
+def _sample_arrays(
+    arrays: Mapping[str, Array], groups: Mapping[str, Mapping[str, Array]], options: ReadOptions
+) -> tuple[list[str], bool]:
     """Return the array of samples, or one for each channel, and whether the user chose."""
     usable = [
         name
@@ -111,7 +142,9 @@ def _sample_arrays(arrays: Mapping[str, Array], options: ReadOptions) -> tuple[l
     if not chosen and len(usable) > 1 and "samples" in dict(options.columns):
         raise InputError(f"--column samples= names none of its arrays: {listing(usable, 10)}.")
     for names in [chosen] if chosen else [usable, list(filter(_SAMPLES.search, usable))]:
-        if len({_channel_of(name)[1] for name in names}) == 1:
+        if len({_channel_of(name)[1] for name in names}) == 1 or (
+            names and _are_numbered(names, groups)
+        ):
             return list(dict.fromkeys(names)), bool(chosen)
     kinds = list(dict.fromkeys(_channel_of(name)[1] for name in chosen or usable))
     kinds.sort(key=lambda name: not _SAMPLES.search(name))
@@ -121,27 +154,6 @@ def _sample_arrays(arrays: Mapping[str, Array], options: ReadOptions) -> tuple[l
     )
 
 
-def _axes(name: str, shape: tuple[int, ...], options: ReadOptions) -> tuple[list[int], list[str]]:
-    """Return the axes of the events, the channels if any, and the samples; and a doubt."""
-    words = ["event", "channel", "sample"] if len(shape) == 3 else ["event", "sample"]
-    if text := dict(options.columns).get("axes"):
-        given = [simple(word).removesuffix("s") for word in text.split(",")]
-        if sorted(given) != sorted(words):
-            raise InputError(
-                f"--column axes={text} does not fit the shape {shape}. Give {','.join(words)} in "
-                "the order in which they are stored."
-            )
-        return [given.index(word) for word in words], []
-    if len(shape) == 2 or shape[0] >= shape[1]:
-        return list(range(len(shape))), []
-    axes = [1, 0, 2] if shape[0] <= 16 else [0, 1, 2]
-    return axes, [
-        f"{name or 'its array'} has the shape {shape}, and is read as {shape[axes[0]]} events of "
-        f"{shape[axes[1]]} channels. Say which is which with --column axes=event,channel,sample "
-        "or axes=channel,event,sample."
-    ]
-
-
 def _table(
     name: str,
     samples: Array,
@@ -149,11 +161,11 @@ def _table(
     options: ReadOptions,
     chosen: bool,
 ) -> Records:
-    # What lies beside the samples or in a group above them, the nearest winning.
-    parts = name.split("/")
-    above = (groups.get("/".join(parts[:depth]), {}) for depth in range(len(parts)))
-    near = {key: array for group in above for key, array in group.items() if array is not samples}
-    axes, doubts = _axes(name, samples.shape, options)
+    near, stated = _near(name, groups), dict(options.columns).get("axes")
+    beside = {key: array.shape for key, array in near.items()}
+    axes, assumed, doubts = find_axes(
+        name, samples.shape, samples.read, stated, samples.labels, beside
+    )
     rows, *channels, length = (samples.shape[axis] for axis in axes)
     shapes = {(rows,), (rows, 1), (rows, *channels), (*channels,), (), (1,)}
     fitting = {key: array for key, array in near.items() if array.shape in shapes}
@@ -161,7 +173,8 @@ def _table(
     names = Names(list(fitting), asked)
     in_path = _channel_of(name)[0]
     found = _key(names, fitting, channels, in_path) | _optional(names, fitting, options)
-    if lost := [key for key in near if simple(key) == "cellid" and key not in fitting]:
+    ids = {"cellid", *(["channel"] if in_path is None and "cell_id" not in found else [])}
+    if lost := [key for key in near if simple(key) in ids and key not in fitting]:
         raise InputError(
             f"{lost[0]} has the shape {near[lost[0]].shape}, but there are {rows} events."
         )
@@ -176,7 +189,9 @@ def _table(
 
     def column(ours: str, array: Array, start: int, stop: int) -> np.ndarray:
         # With as many channels as events, only the meaning says which of them it goes with.
-        per_channel = array.shape == (*channels,) and ours in _OF_CHANNELS
+        per_channel = array.shape == (*channels,) and (
+            ours in _OF_CHANNELS or bool(CELL_IDS.fullmatch(simple(ours)))
+        )
         if array.shape[:1] == (rows,) and not per_channel:
             values = array.read(start, stop, 0)
             values = values[:, None] if channels and values.ndim == 1 else values
@@ -185,42 +200,82 @@ def _table(
             values = array.read(0, array.shape[0] if array.shape else 1, 0)
         return np.broadcast_to(values, (stop - start, *channels))
 
-    def read(start: int, stop: int) -> Columns:
-        values = samples.read(start, stop, axes[0])
+    def labels(start: int, stop: int) -> dict[str, np.ndarray]:
+        """Return a row for each record, which is quicker to decode than one for each event."""
         columns = {ours: column(ours, array, start, stop) for ours, array in found.items()}
         if "board" in columns:
             board, channel = (columns.pop(ours).astype(np.int64) for ours in ("board", "cell_id"))
             columns["cell_id"] = board * CHANNELS_PER_BOARD + channel
         elif "cell_id" not in columns and (channels or in_path is not None):
             cell = np.arange(channels[0]) if channels else 0
-            cell += (in_path or 0) * (CHANNELS_PER_BOARD if channels else 1)
+            cell += (in_path or 0) * (_ids_per_table(channels[0]) if channels else 1)
             columns["cell_id"] = np.broadcast_to(cell, (stop - start, *channels))
         for key in selecting.keys() - columns.keys():
             columns[key] = column(key, selecting[key], start, stop)
-        if isinstance(values, np.ndarray):
-            values = values.transpose(axes)
-            if channels:  # A row for each record, which is quicker to decode than one an event.
-                columns = {ours: array.ravel() for ours, array in columns.items()}
-                values = values.reshape(-1, length)
-        return columns | {"samples": values}
+        return {ours: array.ravel() for ours, array in columns.items()}
 
-    return Records(
+    def read(start: int, stop: int) -> Columns:
+        values = samples.read(start, stop, axes[0])
+        if isinstance(values, np.ndarray):
+            values = values.transpose(axes).reshape(-1, length)
+        return labels(start, stop) | {"samples": values}
+
+    def with_periods(start: int, stop: int) -> Columns:
+        periods = column(period_name, near[period_name], start, stop)
+        return labels(start, stop) | {"samples": periods.reshape(-1, 1)}
+
+    def examined() -> Records:
+        count = table.count and _written(samples, axes[0], rows)
+        warnings, true_period = list(doubts), period
+        if assumed and count:
+            warnings += check_assumed(name, (count, *samples.shape[1:]), samples.read)
+        if count < table.count:
+            warnings.append(
+                f"the last {rows - count:,} of the {rows:,} rows of {name or 'its array'} hold "
+                f"only {samples.fill}. They are left out, as room that was never written to."
+            )
+        if count and period_name in fitting and math.prod(near[period_name].shape) > 1:
+            periods = replace(table, count=count, read=with_periods)
+            true_period = _only_period(period_name, near[period_name].units, periods, options)
+        if period_name and period is None:
+            warnings.append(
+                f"{period_name} has no unit that ofcal knows, such as ns or MS/s, so it is not "
+                "used as the sampling period."
+            )
+        cut_off = table.cut_off and count == table.count
+        return replace(table, count=count, period=true_period, warnings=warnings, cut_off=cut_off)
+
+    period_name, period = _period(near)
+    table = Records(
         rows if length and all(channels) else 0,
         length,
         read,
-        _period(near),
+        period,
         channels[0] if channels else 1,
         samples.cut_off,
         samples.in_order,
         doubts,
         frozenset(names.mapped | ({"samples"} if chosen else set())),
+        examined=examined,
     )
+    return table
+
+
+def _ids_per_table(channels: int) -> int:
+    """Return 1000, or for a camera of more pixels the next power of ten."""
+    return max(CHANNELS_PER_BOARD, 10 ** len(str(channels - 1)))
 
 
 def _key(
     names: Names, arrays: Mapping[str, Array], channels: list[int], in_path: int | None
 ) -> dict[str, Array]:
     """Find the cell's id, or its board and channel. Without either, the file has one channel."""
+    if channels:  # One number for all of them, such as their count, cannot tell channels apart.
+        varying = [name for name, array in arrays.items() if array.shape[-1:] == (*channels,)]
+        unfit = [
+            name for name in arrays if CELL_IDS.fullmatch(simple(name)) and name not in varying
+        ]
+        names.names = [name for name in names.names if name not in unfit or channels == [1]]
     if cell := names.one("cell_id"):
         return {"cell_id": arrays[cell]}
     asked = dict(names.columns).get("cell_id")
@@ -228,7 +283,10 @@ def _key(
         return {}
     if asked:
         raise names.missing("cell_id")
-    channel = names.one("channel") or next((n for n in arrays if simple(n) == "channels"), None)
+    listed = (n for n in names.names if CELL_IDS.fullmatch(simple(n)) and arrays[n].shape)
+    channel = names.one("channel") or next(
+        (n for n in listed if channels or simple(n) == "channels"), None
+    )
     board = channel and names.one("board")
     for name, array in arrays.items():
         other = name not in (channel, board) and array.dtype.kind in "iuSU" and array.shape
@@ -269,10 +327,10 @@ def _optional(names: Names, arrays: Mapping[str, Array], options: ReadOptions) -
 
 def _times(names: Names, arrays: Mapping[str, Array]) -> dict[str, Array]:
     found = {ours: arrays[name] for ours in (*TIME_UNITS, "timestamp") if (name := names.one(ours))}
-    if (time := found.get("timestamp")) and f"timestamp_{time.units}" in TIME_UNITS:
+    if (time := found.get("timestamp")) and (unit := time_unit(time.units)) and unit != "ps":
         del found["timestamp"]
-        if _first(time) * _NANOSECONDS[time.units] > _EARLIEST * 1e9:
-            found.setdefault(f"timestamp_{time.units}", time)
+        if _first(time) * NANOSECONDS[unit] > _EARLIEST * 1e9:
+            found.setdefault(f"timestamp_{unit}", time)
     return found
 
 
@@ -281,21 +339,50 @@ def _first(array: Array) -> float:
     return float(np.ravel(array.read(0, 1, 0))[0]) if numeric else 0.0
 
 
-def names_a_period(name: str) -> bool:
-    return bool(_PERIOD.fullmatch(simple(name)) or _RATE.fullmatch(simple(name)))
+def _period(near: Mapping[str, Array]) -> tuple[str, float | None]:
+    """Return the name of what states the sampling period, or "", and that in nanoseconds."""
+    stated = {name: _first(array) for name, array in near.items() if names_a_period(name)}
+    periods = {
+        name: period_ns(name, value, near[name].units)
+        for name, value in stated.items()
+        if 0 < value < np.inf
+    }
+    return max(periods.items(), key=lambda entry: entry[1] is not None, default=("", None))
 
 
-def _period(arrays: Mapping[str, Array]) -> float | None:
-    """Return the period in nanoseconds. Without a unit, a number counts only if it must be SI."""
-    for name, array in arrays.items():
-        if not names_a_period(name) or not 0 < (value := _first(array)) < np.inf:
-            continue
-        if found := _PERIOD.fullmatch(simple(name)):
-            unit = found[1] or array.units or "s" * (value < 1e-3)
-            period = value * _NANOSECONDS.get(unit, 0)
-        else:
-            unit = _RATE.findall(simple(name))[0] or array.units.lower() or "hz" * (value >= 1e4)
-            period = 1e9 / (value * _HERTZ.get(unit, np.inf))
-        if period:
-            return float(f"{period:.7g}")
-    return None
+def _only_period(name: str, units: str, table: Records, options: ReadOptions) -> float | None:
+    """Return the period of the selected events, given a table that has theirs for its samples."""
+    step = batch_rows(table.channels)
+    parts = (table.read(row, min(row + step, table.count)) for row in range(0, table.count, step))
+    if options.select:
+        bare = replace(options, samples=None, record_length=1, extras=())
+        parts = ({"samples": events_of(part, "-", bare).samples} for part in parts)
+    values = np.unique(np.concatenate([np.unique(part["samples"]) for part in parts]))
+    values = values[np.isfinite(values) & (values > 0)]
+    if len(values) and values[-1] > 1.001 * values[0]:
+        raise InputError(
+            f"its records differ in {name}, from {values[0]:g} to {values[-1]:g}. "
+            f"One shape cannot describe both. Choose with --select '{name} == {values[0]!s}'."
+        )
+    return period_ns(name, float(values[0]), units) if len(values) else None
+
+
+def _written(samples: Array, axis: int, rows: int) -> int:
+    """Return how many rows come before those at the end that hold only the fill value."""
+
+    def written_before(start: int, stop: int) -> int:
+        values = samples.read(start, stop, axis)
+        if not isinstance(values, np.ndarray):
+            return stop
+        differs = np.moveaxis(values != samples.fill, axis, 0).reshape(stop - start, -1).any(axis=1)
+        return start + int(np.flatnonzero(differs)[-1]) + 1 if differs.any() else 0
+
+    rows = rows if axis or samples.allocated is None else samples.allocated()
+    if not rows or written_before(rows - 1, rows):
+        return rows
+    step = batch_rows(math.prod(samples.shape) / samples.shape[axis])
+    starts = range(0, rows, step)
+    if samples.in_order:
+        return max(written_before(start, min(start + step, rows)) for start in starts)
+    found = (written_before(start, min(start + step, rows)) for start in reversed(starts))
+    return next(filter(None, found), 0)

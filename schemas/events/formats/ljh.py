@@ -30,6 +30,10 @@ _TIMES = {
     "2.2": [("subframe", "<i8"), ("microseconds", "<i8")],
 }
 _TIMES["2.0"] = _TIMES["2.1"]
+#: For time-division multiplexing, DASTARD writes a pixel's feedback as ``chanN``, and its signed
+#: error signal as ``errN``. Both headers give the channel as N.
+_ERROR_SIGNAL = re.compile(r"(?:^|_)err(\d{1,5})(?:\.ljh)?$")
+_ERROR_CELLS = 100_000
 
 
 def recognises(source: pa.NativeFile) -> bool:
@@ -69,6 +73,17 @@ def _time_of_zero(header: dict[str, str], first: bytes) -> float | None:
     return offset if offset and 0 < offset < 9e9 else None
 
 
+def _wraps_at_zero(source: pa.NativeFile, start: int, record: np.dtype) -> bool:
+    """Tell whether the first records are smoother as signed numbers. No header says so."""
+    data = source.read_at(min(max(1 << 20, record.itemsize), source.size() - start), start)
+    samples = np.frombuffer(data, record, len(data) // record.itemsize)["samples"]
+    unsigned, signed = (
+        np.count_nonzero(np.abs(np.diff(samples.view(kind).astype(np.int32))) > 1 << 15)
+        for kind in ("<u2", "<i2")
+    )
+    return bool(unsigned > 2 * signed)
+
+
 def _records(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
     header, start = _header(source)
     version = header.get("save file format version", "")[:3]
@@ -83,14 +98,29 @@ def _records(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
     check_record_length(length)
     record = np.dtype([*_TIMES[version], ("samples", "<u2", (length,))])
     # MASS too goes by the name: older programs put another number in the header.
-    channel = channel_in(path.rpartition("/")[2])
+    channel = channel_in(name := path.rpartition("/")[2])
     channel = _number(header, "channel") if channel is None else channel
+    stated, warnings = dict(options.columns).get("ljh"), []
+    if stated not in (None, "signed", "unsigned"):
+        raise InputError(f"--column ljh={stated} must be signed or unsigned.")
+    signed = stated == "signed"
+    if error := _ERROR_SIGNAL.search(header.get("channel name", "")) or _ERROR_SIGNAL.search(name):
+        channel, signed = _ERROR_CELLS + int(error[1]), True
+        warnings.append(
+            f"the error signal of a multiplexed channel N is read as cell {_ERROR_CELLS} + N. To "
+            "leave it out, name only the files *_chan*.ljh."
+        )
+    elif stated is None and (signed := _wraps_at_zero(source, start, record)):
+        warnings.append(
+            "its samples jump between 0 and 65,535, so they are read as signed. --column "
+            "ljh=signed says so for all files, also for those that stay below zero."
+        )
     offset = _time_of_zero(header, source.read_at(6, start)) if version != "2.2" else None
 
     def read(first: int, stop: int) -> Columns:
         size, at = (stop - first) * record.itemsize, start + first * record.itemsize
         rows = np.frombuffer(source.read_at(size, at), record)
-        columns = {"samples": rows["samples"]}
+        columns = {"samples": rows["samples"].view("<i2") if signed else rows["samples"]}
         if channel is not None:
             columns["cell_id"] = np.full(len(rows), channel)
         if version == "2.2":
@@ -111,7 +141,9 @@ def _records(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
         round(seconds * 1e9, 6) or None,
         range(start, source.size() - rest, record.itemsize),
     )
-    return Records(count, length, read, period, cut_off=bool(rest), starts=starts)
+    return Records(
+        count, length, read, period, cut_off=bool(rest), warnings=warnings, starts=starts
+    )
 
 
 plan, read = record_reader(lambda *file: contextlib.nullcontext([_records(*file)]))

@@ -131,7 +131,7 @@ def _open(source: Any, path: str, options: ReadOptions) -> Iterator[list[Records
                     "it holds pickled Python objects, which ofcal never loads because they can "
                     "run code. Save the samples as an array of numbers, as np.stack gives."
                 )
-            yield tables(arrays, options)
+            yield list(tables(arrays, options).values())
     # The last two are zipfile's answer to a password and to an unknown compression.
     except (zipfile.BadZipFile, zlib.error, RuntimeError, NotImplementedError) as error:
         raise InputError(damaged(error)) from None

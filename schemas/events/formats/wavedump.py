@@ -11,6 +11,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +30,12 @@ _NO_SLOT = 31
 _X742_LENGTHS = (1024, 520, 256, 136)
 #: The x742's trigger input ``TR_1_2`` becomes the channel 912.
 _TRIGGERS = 900
+#: A stated record length is checked on this many samples, if each half has so many records.
+CHECKED_SAMPLES, _FEWEST_RECURRENCES = 1 << 19, 12
+ODD_SIZE = (
+    "its samples do not make a whole number of records. Unless it is still being written, check "
+    "--column wavedump=: some boards round RECORD_LENGTH up."
+)
 
 
 def cell_id(board: np.ndarray, channel: np.ndarray | int) -> np.ndarray:
@@ -50,6 +57,36 @@ def stated_length(options: ReadOptions) -> int | None:
         raise InputError(f"--column wavedump={text} is not a number of samples, such as 1024.")
     check_record_length(int(text))
     return int(text)
+
+
+def check_stated_length(samples: np.ndarray, length: int) -> None:
+    """Refuse a length for a file without headers if its pulses recur at another.
+
+    Some boards round ``RECORD_LENGTH`` up: an x751 that is set to 400 writes 406 samples.
+    """
+    halves = np.array_split(samples[np.isfinite(samples)], 2)
+    if len(halves[1]) < _FEWEST_RECURRENCES * length:
+        return
+    first, second = (_recurrence(half, length) for half in halves)
+    if first == second != length:
+        raise InputError(
+            f"its pulses recur every {first} samples, and not every {length}. Some boards round "
+            f"RECORD_LENGTH up. Pass --column wavedump={first}."
+        )
+
+
+def _recurrence(samples: np.ndarray, length: int) -> int:
+    """Return the length near this one at which the samples clearly repeat best, or else this."""
+    values = samples - samples.mean(dtype=np.float64)
+    spectrum = np.fft.rfft(values, 1 << (2 * len(values)).bit_length())
+    lags = np.arange(len(values) // 2)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[: len(lags)] / (len(values) - lags)
+    others = range(length * 2 // 3 + 1, length * 3 // 2)
+    scores = np.array([covariance[other::other].mean() for other in others])
+    usual = np.median(scores)
+    best, own = scores.max() - usual, covariance[length::length].mean() - usual
+    is_clear = best > 1.5 * own and best > 10 * np.median(np.abs(scores - usual))
+    return others[scores.argmax()] if is_clear else length
 
 
 def _sample_type(data: bytes) -> np.dtype:
@@ -119,8 +156,16 @@ def _bare(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
         cell = {"cell_id": np.full(stop - start, trigger)} if trigger else {}
         return {"samples": values.reshape(-1, length), **cell}
 
+    def examined() -> Records:
+        check_stated_length(
+            read(0, min(count, CHECKED_SAMPLES // length))["samples"].ravel(), length
+        )
+        return replace(table, warnings=[ODD_SIZE] * bool(rest))
+
     count, rest = divmod(source.size(), size)
-    return Records(count, length, read, cut_off=bool(rest), starts=range(0, count * size, size))
+    starts = range(0, count * size, size)
+    table = Records(count, length, read, cut_off=bool(rest), starts=starts, examined=examined)
+    return table
 
 
 _plan_bare, _read_bare = record_reader(lambda *file: contextlib.nullcontext([_bare(*file)]))

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...limits import MAX_LINE_LENGTH
-from ...parsing.arrow import BadValueError, compute, make_lists
+from ...parsing.arrow import BadValueError, Lists, compute, make_lists, view
 from ...parsing.encoding import Text
 from ...parsing.numbers import decimal_mark, parse_numbers
 from ..batch import EventBatch, ReadOptions
@@ -24,7 +24,14 @@ from ..growing import beginning, end_of_lines, find, is_plain, line_start, tail
 from ..layout import layout_of
 from ..records import CUT_OFF, Columns, events_of, to_arrow
 from ..sources import NO_HEADERS, FilePlan, FileRange
-from .wavedump import cell_id, stated_length, trigger_channel
+from .wavedump import (
+    CHECKED_SAMPLES,
+    ODD_SIZE,
+    cell_id,
+    check_stated_length,
+    stated_length,
+    trigger_channel,
+)
 
 _FIRST = "Record Length:"
 _FIELD = re.compile(r"\s*([A-Za-z][^:\n]*):(.*)")
@@ -192,14 +199,21 @@ def plan_from(source: pa.NativeFile, path: str, options: ReadOptions, start: int
     layout = layout_of(blocks[0].schema, options, path)
     counts = sum((record_lengths(data, layout, options) for data in blocks), Counter[int]())
     scale = max((source.size() - start) / (2 * _CHUNK_BYTES), 1)
-    rows = sum(map(len, blocks))
+    rows, warnings = sum(map(len, blocks)), []
     if "cell_id" in blocks[0].schema.names:
         cut_off = _is_cut_off(source, max(counts, default=0))
     else:  # Without headers, the end of a long file does not show it.
-        cut_off = counts.total() < rows
+        values = np.concatenate([view(data["samples"].flatten()) for data in blocks])
+        check_stated_length(values[:CHECKED_SAMPLES], _bare_length(source, options) or 1)
+        cut_off = 0 in Lists.of(blocks[-1]["samples"]).lengths
+        warnings = [ODD_SIZE] * cut_off
     lengths = Counter({length: int(count * scale) for length, count in counts.items()})
     return FilePlan(
-        layout, [(start, source.size(), int(rows * scale))], lengths, None, [CUT_OFF] * cut_off
+        layout,
+        [(start, source.size(), int(rows * scale))],
+        lengths,
+        None,
+        [CUT_OFF] * cut_off + warnings,
     )
 
 

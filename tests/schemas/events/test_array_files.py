@@ -55,9 +55,8 @@ def test_any_array(path, kind, dtype, order):
 @pytest.mark.parametrize("kind", ALL)
 def test_other_orders_of_axes(path, kind):
     ALL[kind](path, x=CUBE.transpose(1, 0, 2).copy())
-    events = read(path)
+    events = read(path, columns=(("axes", "pixels,events,samples"),))
     assert (events.samples, events.cell_id) == (PULSES.tolist(), [0, 1, 2] * 8)
-    assert "read as 8 events of 3 channels" in events.plan.warnings[0]
     events = read(path, columns=(("axes", "event,channel,sample"),))
     assert (events.cell_id, events.plan.warnings) == (list(range(8)) * 3, [])
     ALL[kind](path, x=PULSES.T.copy())

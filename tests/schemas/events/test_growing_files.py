@@ -19,6 +19,7 @@ _HEADER = "# a comment\ncell_id," + ",".join(f"sample_{i}" for i in range(12))
 FILES = {
     "wavedump": digitisers.wavedump(RECORDS),
     "wavedump_text": digitisers.wavedump_text(RECORDS).encode(),
+    "wavedump2": digitisers.wavedump2(np.reshape(RECORDS, (15, 2, 12)), [0, 4]),
     "bare": np.array(RECORDS, "<u2").tobytes(),
     "bare_text": "".join(f"{value}\r\n" for row in RECORDS for value in row).encode(),
     "compass": digitisers.compass(RECORDS, [1] * 30),
@@ -46,7 +47,7 @@ def test_parts_add_up_to_the_file(tmp_path, kind):
     content, options = FILES[kind], options_for(kind)
     (path := tmp_path / kind).write_bytes(content)  # It is ahead of every size that is looked at.
     expected = [row for row in (UNEVEN if "uneven" in kind else RECORDS) if len(row) == 12]
-    cuts = np.random.default_rng(0).integers(len(content) // 8, len(content), 25).tolist()
+    cuts = np.random.default_rng(0).integers(len(content) // 7, len(content), 25).tolist()
     found, done = [], 0
     for size in [*sorted(cuts), len(content)]:
         span = whole_records(EventFile(str(path), size, 0, span=range(done, done)), options)

@@ -184,9 +184,9 @@ def test_faulty_rows_are_marked_by_cause_and_touch_no_other(path):
     assert (events.samples[1], events.samples[7], events.no_key) == ([1, 2, 3], [4, 5, 6], 1)
 
 
-def test_a_slice_looks_only_at_its_samples_but_at_the_whole_length(path):
+def test_a_slice_from_the_end_needs_the_whole_length(path):
     rows = [[NAN, 1, 2, 3, None], [0, 1, 2, 3], [0, 4, 5, 6, 0], [0, 1, 2, 3, 4, 5]]
-    events = read(write(path, cell_id=IDS, samples=rows), samples=(1, 4, None))
+    events = read(write(path, cell_id=IDS, samples=rows), samples=(1, -1, None))
     assert events.fault == [None, "wrong_length", None, "wrong_length"]
     assert events.samples[::2] == [[1, 2, 3], [4, 5, 6]]
     assert (events.plan.options.n_samples, events.plan.options.record_length) == (3, 5)
