@@ -59,6 +59,12 @@ class Settings:
         ``fixed``, ``auto``, or a comma list of ``arrival``, ``nonlinear`` and ``variation``.
     one_pass
         Cut, sum and histogram the events once, under the constants in force.
+    pool
+        Weigh each cell's own events against those of its peers: the cells of its group, gain and
+        phase. Cells without a group count as one group.
+    noise_select
+        An expression that is true for the events without a pulse, such as ``trigger == 2``. Each
+        run or window takes its pedestals and its noise level from them.
 
     Where the conditions are constants that ofcal wrote, `fit`, `polarity`, `saturation`, `period`
     and `model` default to what those were made with.
@@ -79,6 +85,8 @@ class Settings:
     q2_edges: tuple[float, ...] | None = None
     model: str = _DefaultText("fixed")
     one_pass: bool = False
+    pool: bool = False
+    noise_select: str | None = None
 
     def __post_init__(self) -> None:
         if self.fit is not None:

@@ -161,6 +161,11 @@ _TABLE = {
         (Kind.LIST, "psi psi_error psi_error_noise",
             "The correction Ψ, its statistical error, and the noise run's part of that. Zero and "
             "null if there is no correction."),
+        (Kind.NUMBER, "peer_share",
+            "What a cell of a pool owes to its peers: the share of the variance of its own "
+            "estimate that they took away, from 0 to 1."),
+        (Kind.FLAG, "unlike_peers",
+            "With `--pool`: the cell clearly differs from its peers, and keeps its own estimate."),
         (Kind.NUMBER, "lambda_applied", "With `--lambda`: the λ that the shape was scaled by."),
         (Kind.NUMBER, "time_offset time_offset_error",
             "With a time fit: the pulses' mean time under the input shape."),

@@ -70,6 +70,8 @@ SHARED = {
         "conditions, auto without any]"),
     "one_pass": _option(bool, False, "--one-pass", None,
         "Read the events once, cutting and summing them under the constants in force."),
+    "pool": _option(bool, False, "--pool", None,
+        "Let like cells learn together: weigh each cell's own events against its group's."),
     "samples": _option(str | None, None, "--samples", "START:STOP[:STEP]",
         "Use this part of each record, as a Python slice."),
     "phase": _option(float | None, None, "--phase", "P",
@@ -93,7 +95,7 @@ SHARED = {
 OUTPUT = ("output", "overwrite")
 METHOD = (
     *("threshold", "fit", "estimator", "refine", "min_events", "flat", "polarity", "saturation"),
-    *("keep_time", "lam", "efficiency", "period", "q2_edges", "model", "one_pass"),
+    *("keep_time", "lam", "efficiency", "period", "q2_edges", "model", "one_pass", "pool"),
 )
 READING = ("samples", "phase", "column", "select", "skip_bad_files")
 RUNNING = ("runner", "master", "workers")
