@@ -49,7 +49,7 @@ _WORDS = {
         "ok",
         "no constants were in force for this cell: learned from drawn pulses alone",
     ),
-    Outcome.POOLED: ("pooled", "too few events: the correction is that of the cell's group"),
+    Outcome.POOLED: ("pooled", "too few events: corrected with the help of the cell's group"),
     Outcome.TOO_FEW: ("too_few_events", "fewer usable events than --min-events"),
     Outcome.NO_PULSES: ("too_few_events", "no pulse above threshold: dead, or not illuminated"),
     Outcome.INVERTED: (
