@@ -130,6 +130,13 @@ _TABLE = {
             "k + 2 coefficients for each curve, end to end: T₀; T₁ and T₂; the modes of Σ."),
         (Kind.NUMBER, "template_excess",
             "κ, the part of Σ that is a multiple of the noise's covariance."),
+        (Kind.NUMBER, "template_photon_share",
+            "The share of the reference pulse's variation whose variance grows as A, not as A²."),
+        (Kind.NUMBER, "template_tails",
+            "1/ν of the Student's t that describes how the pulses vary; 0 for a Gaussian."),
+        (Kind.LIST, "template_q2_table",
+            "Only where Q² is no χ²: 16 times an amplitude and the Q² that 98, 90, 70, 50, 30, 10 "
+            "and 0.1% of the good pulses exceed there. The p-values and the cut follow from it."),
         (Kind.RECORDS, "template_slope",
             "The derivative for the time fit of a cell without `arrival`."),
         (Kind.LIST, "template_amplitudes",
