@@ -21,6 +21,7 @@ from .layout import Layout
 #: The modules in `formats`, in the order in which they are asked. Plug-ins come before the last.
 FORMATS = (
     "parquet",
+    "arrow_ipc",
     "root",
     "hdf5",
     "npy",
@@ -50,7 +51,6 @@ _FOREIGN = {
     b"Obj\x01": "an Avro file",
     b"\x80\x04\x95": "a Python pickle",
     b"\x80\x05\x95": "a Python pickle",
-    b"ARROW1": "an Arrow IPC (Feather) file",
     b"\xfd7zXZ": "compressed with xz",
     b"%PDF": "a PDF document",
     b"PARE": "encrypted Parquet",
