@@ -40,6 +40,11 @@ class PulseModel:
         return self._templates.amplitudes[0]
 
     @property
+    def sample_times(self) -> np.ndarray:
+        """The times of the fitted samples, on the template's axis."""
+        return self._templates.times[0]
+
+    @property
     def times(self) -> np.ndarray:
         """Where the template is known: a fine grid with ``arrival``, or else the samples' times."""
         samples = self._templates.times[0]
@@ -68,7 +73,9 @@ class PulseModel:
 
         Each is moved by its fitted time and divided by its amplitude, to lie on the template.
         """
-        pulses, fit = self._templates.drawn(0)
+        kept = self._templates.pulses[0]
+        pulses = kept[(abs(kept) > 0).any(axis=1)]
+        fit = self._templates.fit(np.zeros(len(pulses), int), pulses)
         pedestal, time = (np.nan_to_num(values)[:, None] for values in (fit.pedestal, fit.time))
         return self._templates.times[0] - time, (pulses - pedestal) / fit.amplitude[:, None]
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiled.jit import compiled, frozen
+from ..compiled.jit import compiled, frozen, inlined
 
 Weights = tuple[float, float, float, float]
 
@@ -22,7 +22,7 @@ def knots_in_use(knots: np.ndarray, row: int) -> int:
     return count
 
 
-@compiled
+@inlined
 def basis(
     knots: np.ndarray, row: int, count: int, x: float, at: int, mix: tuple[float, float, float]
 ) -> tuple[int, Weights]:
@@ -88,6 +88,26 @@ def evaluate(
     return _evaluate(frozen(knots), frozen(curves), frozen(rows), frozen(x), float(derivative))
 
 
+@compiled
+def _fill_basis(
+    knots: np.ndarray, x: np.ndarray, mix: tuple[float, float, float], matrix: np.ndarray
+) -> None:
+    for row in range(len(knots)):
+        count, at = knots_in_use(knots, row), np.int64(0)
+        for i in range(x.shape[1] if count > 1 else 0):
+            at, w = basis(knots, row, count, x[row, i], at, mix)
+            for q in range(4):
+                matrix[row, i, at + q] = w[q]
+
+
+def basis_matrix(knots: np.ndarray, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """Return the matrices (n, M, k + 2) that turn coefficients into f, f′ or f″ at x (n, M)."""
+    matrix = np.zeros((*x.shape, knots.shape[1] + 2))
+    mix = tuple(float(order == derivative) for order in range(3))
+    _fill_basis(frozen(knots), frozen(x), mix, matrix)
+    return matrix
+
+
 def through(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the coefficients (n, C, k + 2) of natural splines with these values (n, C, k)."""
     gaps = np.diff(knots).T[:, :, None]
@@ -116,20 +136,3 @@ def through(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     last, cells = real.sum(axis=0)[:, 0], np.arange(len(knots))
     coefficients[last + 2, cells] = f[last, cells]
     return np.ascontiguousarray(coefficients.transpose(1, 2, 0))
-
-
-def interpolate(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`np.interp` row by row, for finite (n, M) positions and (n, k) rising `known` ones."""
-    first = known[:, :1]
-    span = np.maximum(known[:, -1:] - first, np.finfo(float).tiny)
-    offset = 2.0 * np.arange(len(x))[:, None]
-    wanted = (x.clip(first, known[:, -1:]) - first) / span + offset
-    return np.interp(wanted, ((known - first) / span + offset).ravel(), values.ravel())
-
-
-def widened(array: np.ndarray, shape: tuple[int, ...], repeat: bool = False) -> np.ndarray:
-    """Pad the axes after the first to at least this shape, with zeros or with the last value."""
-    more = [(0, max(want - has, 0)) for want, has in zip(shape, array.shape[1:], strict=True)]
-    if not any(after for _, after in more):
-        return array
-    return np.pad(array, [(0, 0), *more], "edge" if repeat else "constant")

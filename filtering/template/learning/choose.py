@@ -1,107 +1,72 @@
-"""``--model auto``: which terms help a cell, on pulses that did not teach them."""
+"""``--model auto``: whether a term helps a cell. Each test uses what the learning has at hand."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from .. import event_kernel as kernel
-from ..templates import Templates
-from ..weights import outlier_cut
-from .sums import fit_drawn
-from .train import Drawn, quantiles, train
+from ..arrays import filled, quantiles
+from ..q2_law import outlier_cut
+from ..templates import MEANS, SUBDIVISIONS, Fitted, Templates
+from .misfit import EACH
+from .update import Update
 
-#: Each half has at most this many pulses.
-MOST_IN_HALF = 512
-#: A term helps if it lowers −2·log L by this many standard errors, and by this much an event.
-SIGNIFICANCE, LEAST_GAIN = 3.0, 0.1
-#: Times that spread by more than this, in samples, are taken for arrival times unless that hurts:
-#: the first where `variation` could stand in for `arrival`, the second in any case.
-SMALL_SPREAD, WIDE_SPREAD = 0.05, 0.25
-
-#: Returns the starting templates of some rows, for the given terms.
-Starts = Callable[[np.ndarray, np.ndarray], Templates]
+#: A term helps if it lowers Q² by this much an event, and by this many standard errors. At four,
+#: fewer than one clean cell in a thousand gets a term by chance.
+LEAST_GAIN, SIGNIFICANCE = 0.1, 4.0
+#: Times whose RMS is more than this, in samples, call for `arrival` however faint the pulses are.
+WIDE_SPREAD = 0.25
+#: A fitted time counts as far as it lies more than this many of its errors from the usual one.
+TIME_ERRORS = 2.0
 
 
-class Score(NamedTuple):
-    """Each event's −2·log L and what its fitted time adds, (n, events); and the times' spread."""
+def arrival_helps(start: Templates, fitted: Fitted, good: np.ndarray) -> np.ndarray:
+    """Whether the pulses move so far that a fit at one time, with any linear step, falls short.
 
-    loss: np.ndarray
-    price: np.ndarray
-    outlier: np.ndarray
-    q2: np.ndarray
-    spread: np.ndarray
-
-    def take(self, rows: np.ndarray) -> Score:
-        return Score(*(array[rows] for array in self))
-
-
-@np.errstate(all="ignore")
-def held_out(start: Templates, drawn: Drawn) -> Score:
-    """Learn from each half of the pulses, and score the other half."""
-    n, half = len(start), min(drawn.pulses.shape[1] // 2, MOST_IN_HALF)
-    twice = np.tile(np.arange(n), 2)
-    halves = drawn.pulses[:, -2 * half :: 2], drawn.pulses[:, 1 - 2 * half :: 2]
-    teachers = Drawn(np.concatenate(halves), drawn.threshold[twice], twice < 0, drawn.guide[twice])
-    model = train(start[twice], teachers)
-    fitted, _ = fit_drawn(model, np.concatenate(halves[::-1]), teachers.threshold)
-    q2, error = fitted[..., kernel.Q2], fitted[..., kernel.TIME_ERROR]
-    outlier = q2 > outlier_cut(model.ndf)[:, None]
-    low, high = quantiles(np.where(outlier, np.nan, fitted[..., kernel.TIME]), [0.16, 0.84]).T
-    width, usual_error = (high - low) / 2, quantiles(error, [0.5])[:, 0]
-    loss = q2 + fitted[..., kernel.LOG_DET]
-    # A fitted time takes up misfit as a mode does, so `arrival` has to pay a mode's price for it.
-    price = np.log1p((width[:, None] / error) ** 2) + (not model.fitted.time)
-    price = np.where(model.timed[:, None], price, 0)
-    spread = np.sqrt(np.fmax(width**2 - 4 * usual_error**2, 0)) / model.spacing
-    loss, price, outlier, q2 = (np.hstack([a[:n], a[n:]]) for a in (loss, price, outlier, q2))
-    return Score(loss, price, outlier, q2, np.minimum(spread[:n], spread[n:]))
-
-
-@np.errstate(all="ignore")
-def advantage(richer: Score, plainer: Score, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean gain of an event and its standard error. No event counts beyond `limit`."""
-    gain = (plainer.loss - richer.loss).clip(-limit[:, None], limit[:, None])
-    gain[richer.outlier & plainer.outlier] = 0
-    count = np.isfinite(gain).sum(axis=1)
-    mean = np.nansum(gain, axis=1) / count
-    return mean, np.sqrt(np.nansum((gain - mean[:, None]) ** 2, axis=1)) / (count - 1)
-
-
-@np.errstate(all="ignore")
-def choose_terms(starts: Starts, drawn: Drawn, doubted: bool = True) -> np.ndarray:
-    """Return the terms (n, 3) that help. All are tried together, then dropped one by one.
-
-    Unless the fixed shape is `doubted` already, cells in which it gives a fair mean Q² keep it.
+    Such a fit leaves A·δτ²·T″/2 of a pulse that is δτ late, and without a time fit A·δτ·T′ too.
     """
-    n = len(drawn.pulses)
-    terms, rows = np.zeros((n, 3), bool), np.arange(n)
-    plain = starts(rows, terms)
-    fixed, limit = held_out(plain, drawn), outlier_cut(plain.ndf)
-    if not doubted:
-        count = np.isfinite(fixed.q2).sum(axis=1)
-        surplus = np.nansum(fixed.q2, axis=1) / count / plain.ndf - 1
-        rows = rows[~(surplus < 4 / count + 2.3 * np.sqrt(2 / plain.ndf / count))]
-    if not len(rows):
-        return terms
-    terms[rows] = True
-    best = held_out(starts(rows, terms[rows]), drawn[rows])
-    hopeful = (advantage(best, fixed.take(rows), limit[rows])[0] > 0) | (best.spread > WIDE_SPREAD)
-    terms[rows[~hopeful]] = False
-    rows, best = rows[hopeful], best.take(hopeful)
-    some = drawn[rows]
-    for term in (2, 1, 0) if len(rows) else ():
-        fewer = terms[rows] & (np.arange(3) != term)
-        other = held_out(starts(rows, fewer), some)
-        pair = [s._replace(loss=s.loss + s.price) if term == 0 else s for s in (best, other)]
-        gain, error = advantage(pair[0], pair[1], limit[rows])
-        helps = gain > np.maximum(SIGNIFICANCE * error, LEAST_GAIN)
-        if term == 0:
-            spreads = best.spread > np.where(terms[rows, 2], SMALL_SPREAD, WIDE_SPREAD)
-            helps |= spreads & ~(gain < -np.maximum(SIGNIFICANCE * error, plain.ndf[rows] / 4))
-        terms[rows, term] = helps
-        for kept, new in zip(best, other, strict=True):
-            kept[~helps] = new[~helps]
-    return terms
+    time, error = (np.where(good, values, np.nan) for values in (fitted.time, fitted.time_error))
+    (early, usual, late), (usual_error,) = quantiles(time, 0.16, 0.5, 0.84), quantiles(error, 0.5)
+    spread = ((late - early) / 2) ** 2 - (TIME_ERRORS * usual_error) ** 2
+    delay2 = filled((time - usual[EACH]) ** 2 - (TIME_ERRORS * error) ** 2).clip(0)
+
+    steepness, curvature = _derivatives_left(start, filled(usual))
+    left = delay2**2 * curvature[EACH] / 4 + delay2 * steepness[EACH] * (not start.fitted.time)
+    # A few strays must not decide, so no event counts for more than an outlier would.
+    left = np.minimum(filled(fitted.amplitude**2 * left), outlier_cut(start.ndf)[EACH])
+    events = good.sum(axis=1).clip(1)
+    gain, scatter = left.sum(axis=1) / events, np.sqrt((left**2).sum(axis=1)) / events
+    helps = gain > np.maximum(LEAST_GAIN * (1 + (not start.fitted.time)), SIGNIFICANCE * scatter)
+    return helps | (spread > (WIDE_SPREAD * start.spacing) ** 2)
+
+
+def _derivatives_left(model: Templates, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squares, whitened, of what T leaves of T′, and of what both leave of T″."""
+    step = model.spacing[EACH] / SUBDIVISIONS
+    times, every = model.times - tau[EACH], np.arange(len(model))
+    before, pulse, after = (filled(model.shape(every, times + k * step)) for k in (-1, 0, 1))
+    columns = [pulse, (after - before) / (2 * step), (after - 2 * pulse + before) / step**2]
+    triangle = np.linalg.qr((np.stack(columns, axis=1) @ model.whitener).swapaxes(1, 2), "r")
+    return triangle[:, 1, 1] ** 2, triangle[:, 2, 2] ** 2
+
+
+def nonlinear_helps(model: Templates, first_step: Update, used: np.ndarray) -> np.ndarray:
+    """Whether the first step of T₁ and T₂ gains more than their parameters would by chance.
+
+    That is Rao's score test. If the pulses also vary, all of that may lie along one mode, and the
+    gain by chance is then as uncertain as if each curve had one parameter.
+    """
+    gain, freedom = (part[:, 1:MEANS].sum(axis=1) for part in (first_step.gain, first_step.freedom))
+    misfit = model.excess * model.reference**2
+    scatter = np.maximum(np.sqrt(2 * freedom), freedom * misfit / (1 + misfit))
+    return gain > freedom + np.maximum(SIGNIFICANCE * scatter, LEAST_GAIN * used)
+
+
+def variation_significance(model: Templates, events: np.ndarray) -> np.ndarray:
+    """Return by how many standard errors the reference pulse's Q² exceeds the noise's."""
+    # The mean of a χ² has a relative variance of 2/ndf, and its median π/2 times that.
+    return model.excess * model.reference**2 * np.sqrt(events * model.ndf / np.pi)
+
+
+def variation_helps(model: Templates, events: np.ndarray) -> np.ndarray:
+    gain = model.excess * model.reference**2 * model.ndf
+    return (variation_significance(model, events) > SIGNIFICANCE) & (gain > LEAST_GAIN)

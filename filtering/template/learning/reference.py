@@ -18,9 +18,13 @@ from ...ofc import optimal_filter
 from ...quality import scale
 from ...shape import flat_start
 from .. import spline
+from ..arrays import filled, quotient, widened
 from ..start import through_samples
 from ..templates import Templates
-from .teacher import Teacher
+from .known import Known
+
+#: Newton's steps in the delay, each of at most half a sample.
+DELAY_STEPS = 6
 
 
 class Placed(NamedTuple):
@@ -47,6 +51,9 @@ class Placed(NamedTuple):
     factor: np.ndarray
     by_peak: np.ndarray
 
+    def take(self, rows: np.ndarray) -> Placed:
+        return Placed(self.model[rows].trimmed(), *(part[rows] for part in self[1:]))
+
 
 def delayed(model: Templates, delay: np.ndarray, derivative: int = 0) -> np.ndarray:
     """Return the reference pulses (n, N) or their derivative. Without `arrival` it is linear."""
@@ -54,70 +61,70 @@ def delayed(model: Templates, delay: np.ndarray, derivative: int = 0) -> np.ndar
     values = model.shape(every, model.times - delay * moves, None, derivative)
     if derivative:
         return np.where(moves, values, model.slope)
-    return values - np.nan_to_num(model.slope) * delay * ~moves
+    return values - filled(model.slope) * delay * ~moves
 
 
-@np.errstate(all="ignore")
-def _delay(teacher: Teacher, first: scale.FirstPrediction, model: Templates) -> np.ndarray:
+def _delay(known: Known, first: scale.FirstPrediction, model: Templates) -> np.ndarray:
     """Return by how much each template must be delayed to be in time with the first prediction."""
-    cells, delay, every = teacher.cells, np.zeros(len(model)), np.arange(len(model))
+    cells, delay, every = known.cells, np.zeros(len(model)), np.arange(len(model))
     if not (model.timed & model.present).any():
         return delay
     origin = None
     if (first.inherited & model.arrival).any() or not cells.fit.time:
         plain = replace(cells, shape=first.shape, derivative=first.shape * np.nan)
-        origin = through_samples(plain, teacher.times)
+        origin = through_samples(plain, known.times)
         # An earlier calibration may have moved the origin by many samples.
-        rough = np.nan_to_num(origin.fit(every, delayed(model, delay)).time)
+        rough = filled(origin.fit(every, delayed(model, delay)).time)
         delay -= rough * (first.inherited & model.arrival)
     b = first.weights[:, 1 if cells.fit.time else 0]
     if origin is not None and not cells.fit.time:
         slope, fit = delayed(origin, 0 * delay, 1), Fit(True, cells.fit.pedestal)
         b = optimal_filter(first.shape, cells.covariance, slope, fit).weights[:, 1]
-    for _ in range(6):
-        step = np.vecdot(b, delayed(model, delay)) / np.vecdot(b, delayed(model, delay, 1))
-        delay += np.nan_to_num(step).clip(-model.spacing / 2, model.spacing / 2)
+    for _ in range(DELAY_STEPS):
+        step = quotient(
+            np.vecdot(b, delayed(model, delay)), np.vecdot(b, delayed(model, delay, 1)), 0
+        )
+        delay += step.clip(-model.spacing / 2, model.spacing / 2)
     return delay * model.timed
 
 
-@np.errstate(all="ignore")
-def _input(teacher: Teacher, first: scale.FirstPrediction) -> tuple[np.ndarray, np.ndarray]:
-    given, delay = teacher.given, _delay(teacher, first, teacher.given)
-    cells, moves = teacher.cells, given.arrival
+def _input(known: Known, first: scale.FirstPrediction) -> tuple[np.ndarray, np.ndarray]:
+    given, delay = known.given, _delay(known, first, known.given)
+    cells, moves = known.cells, given.arrival
     if cells.fit.time:  # A fixed shape's delay is linear, and adds no amplitude.
         b = first.weights[:, 1]
-        delay = np.where(moves, delay, np.vecdot(b, cells.shape) / np.vecdot(b, cells.derivative))
+        linear = quotient(np.vecdot(b, cells.shape), np.vecdot(b, cells.derivative))
+        delay = np.where(moves, delay, linear)
     return np.where(moves[:, None], delayed(given, delay), cells.shape), delay
 
 
-def aligned_input(teacher: Teacher) -> np.ndarray:
+def aligned_input(known: Known) -> np.ndarray:
     """Return the input's pulse (n, N) at the first prediction's time."""
-    if not len(teacher):
-        return teacher.cells.shape
-    return _input(teacher, scale.FirstPrediction.of(teacher.cells, teacher.start.before))[0]
+    if not len(known):
+        return known.cells.shape
+    return _input(known, scale.FirstPrediction.of(known.cells, known.start.before))[0]
 
 
-@np.errstate(all="ignore")
-def place(teacher: Teacher, model: Templates) -> Placed:
+def place(known: Known, model: Templates) -> Placed:
     """Return the models on the scale of the chain, λ included, and with their time origin.
 
     The origin is the first prediction's if pulses arrive there, or with ``--keep-time``. Otherwise
     it moves to the median arrival, so that `shape` and the OFCs suit the pulses.
     """
-    cells, settings, n = teacher.cells, teacher.settings, len(model)
+    cells, settings, n = known.cells, known.settings, len(model)
     early, median, late = model.typical.T
     level, by_peak = np.zeros(n), np.zeros(n, bool)
     if settings.flat:
         origin, aligned, offset = median, delayed(model, median), np.full(n, np.nan)
         size, by_peak = flat_start.flat_scale(cells, aligned)
-        factor = (1 + settings.lam) / size
+        factor = quotient(1 + settings.lam, size)
     else:
-        first = scale.FirstPrediction.of(cells, teacher.start.before)
-        (stated, before), delay = _input(teacher, first), _delay(teacher, first, model)
+        first = scale.FirstPrediction.of(cells, known.start.before)
+        (stated, before), delay = _input(known, first), _delay(known, first, model)
         aligned, wanted = delayed(model, delay), first.amplitude(stated)
         if settings.lam:
             wanted *= scale.lambda_factor(replace(cells, shape=stated), first, settings)
-        factor = wanted / first.amplitude(aligned)
+        factor = quotient(wanted, first.amplitude(aligned))
         if cells.fit.pedestal:
             level = np.vecdot(first.weights[:, -1], stated - factor[:, None] * aligned)
         stays = settings.keep_time | ((early <= delay) & (delay <= late))
@@ -128,13 +135,16 @@ def place(teacher: Teacher, model: Templates) -> Placed:
     moved = (origin * model.arrival)[:, None]
     if (linear := model.timed & ~model.arrival & model.present).any():
         shift = spline.through(model.times, (model.slope * (origin * factor)[:, None])[:, None])
-        curves[linear, :1] -= spline.widened(shift, (1, curves.shape[2]))[linear]
+        curves[linear, :1] -= widened(shift, (1, curves.shape[2]))[linear]
+    table = model.q2_table.copy()
+    table[:, :, 0] = quotient(table[:, :, 0], factor[:, None], 0)
     placed = replace(
         model,
         knots=model.knots + moved,
         curves=curves,
         excess=model.excess * factor**2,
-        amplitudes=model.amplitudes / factor[:, None],
+        q2_table=table,
+        amplitudes=quotient(model.amplitudes, factor[:, None]),
         arrivals=model.arrivals - moved,
         typical=model.typical - origin[:, None],
         slope=model.slope * factor[:, None],

@@ -1,39 +1,47 @@
-"""The sums that teach a pulse model, and the step of a pass that fits events and makes them."""
+"""The sums that teach a pulse model, from drawn pulses or from a pass over all events."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from ...compiled.jit import frozen
-from ...quality.bands import CountBands
 from ...sums.cell_sums import Arrays
-from ...sums.steps import CutOutliers, Layout, Selected, Step, SumTrend
-from .. import event_kernel as kernel
-from ..spline import widened
-from ..templates import NO_SUMS, STRICT, Packed, Templates
+from ...sums.steps import Layout
+from ..arrays import quotient, widened
+from ..event_fit import Fitted, empty_modes
+from ..fit_step import FitTemplates, as_records, as_words
+from ..nodes import Tables, empty_nodes, width_for
+from ..q2_law import outlier_cut
+from ..templates import Templates
+from .sum_kernel import RULE, STUDENT, TOTALS, Events, Sums, empty_scratch, sum_events
+
+#: With `arrival` the sums are kept at no fewer times than this, and at no more than the first of
+#: the other numbers plus the second for each sample. Stored sums rely on all three.
+FEWEST_PHASES, MOST_PHASES = 5, (32, 12)
 
 
 class ModelSums(NamedTuple):
     """Sums over the events of n cells under one model. They merge by addition.
 
-    An event's pulse is A·Σ ψ_c·curve_c, with the features ψ = (1, u, u², z₁, z₂, …). w is its
-    weight, and g = 1 + κA². Symmetric matrices are held as their lower triangles, row by row.
+    φ are an event's features, as in `sum_kernel`, and w is its weight. Symmetric matrices are held
+    as their lower triangles, row by row.
 
     Attributes
     ----------
     totals
-        (n, 6), with the columns `event_kernel.USED` and so on.
+        (n, fields): see `total`.
     gradient
         (n, curves, coefficients): that of the log-likelihood.
     information
-        (n, phases, pairs): w·A²/g·ψψᵀ, shared out between the two nearest of `Templates.phases`.
+        (n, phases, pairs): w·g/(1 + κ·g)·φφᵀ, shared out between the two nearest `phase_times`.
         With the knots and the noise, these give the matrix of the normal equations.
     latent
-        (n, 2, pairs): w·ψψᵀ, and the weighted covariance of z that each event leaves.
+        (n, 2, pairs): w·φφᵀ, and the weighted covariance of z that each event leaves.
     """
 
     totals: np.ndarray
@@ -42,29 +50,37 @@ class ModelSums(NamedTuple):
     latent: np.ndarray
 
     @classmethod
-    def layout(cls, packed: Packed) -> Layout:
-        curves, phases = packed.curves.shape[1:], packed.numbers[:, kernel.PHASES].max(initial=2)
-        pairs = curves[0] * (curves[0] + 1) // 2
-        shapes = ((kernel.EXCESS_INFORMATION + 1,), curves, (int(phases), pairs), (2, pairs))
+    def layout(cls, curves: np.ndarray, phases: np.ndarray) -> Layout:
+        count, width = curves.shape[1:]
+        pairs, most = count * (count + 1) // 2, int(phases.max(initial=2))
+        shapes = ((len(TOTALS),), (count, width), (most, pairs), (2, pairs))
         return {name: (shape, float) for name, shape in zip(NAMES, shapes, strict=True)}
 
     @classmethod
-    def zeros(cls, packed: Packed) -> ModelSums:
-        cells = len(packed.numbers)
-        return cls(*(np.zeros((cells, *shape)) for shape, _ in cls.layout(packed).values()))
+    def zeros(cls, model: Templates) -> ModelSums:
+        layout = cls.layout(model.curves, phase_counts(model))
+        return cls(*(np.zeros((len(model), *shape)) for shape, _ in layout.values()))
 
     @classmethod
-    def of(cls, sums: Arrays) -> ModelSums:
-        return cls(*(sums[name] for name in NAMES))
+    def of(cls, arrays: Arrays) -> ModelSums:
+        sums = cls(*(arrays[name] for name in NAMES))
+        if sums.totals.shape[1] < len(TOTALS):  # In format version 2, g was A² and so φ₀ was 1.
+            sums = sums._replace(totals=widened(sums.totals, (len(TOTALS),)))
+            sums.total("student")[:] = sums.latent[:, 0, 0]
+        return sums
+
+    def total(self, name: str) -> np.ndarray:
+        """Return one of the `sum_kernel.TOTALS` for each cell."""
+        return as_records(self.totals, TOTALS)[name]
 
     @property
     def used(self) -> np.ndarray:
-        return self.totals[:, kernel.USED]
+        return self.total("used")
 
-    def take(self, rows: np.ndarray | slice) -> ModelSums:
+    def take(self, rows: Any) -> ModelSums:
         return ModelSums(*(array[rows] for array in self))
 
-    def put(self, rows: np.ndarray | slice, more: ModelSums) -> None:
+    def add(self, rows: Any, more: ModelSums) -> None:
         """Add to some rows. Beyond these widths, `more` holds only the padding of other cells."""
         for array, values in zip(self, more, strict=True):
             wide = widened(values, array.shape[1:])
@@ -74,89 +90,82 @@ class ModelSums(NamedTuple):
 NAMES = tuple(f"model_{name}" for name in ModelSums._fields)
 
 
-def fit_drawn(
-    model: Templates,
-    pulses: np.ndarray,
-    threshold: np.ndarray,
-    task: int = kernel.FIT,
-    leniency: np.ndarray = STRICT,
-) -> tuple[np.ndarray, ModelSums]:
-    """Fit pulses (n, places, N), NaN in free places. Return `fitted` (n, places, 8) and sums."""
-    packed, (n, places, size) = model.packed(threshold), pulses.shape
-    sums = ModelSums.zeros(packed) if task == kernel.SUM else ModelSums(*NO_SUMS)
-    flat, rows = frozen(pulses.reshape(-1, size)), frozen(np.arange(n).repeat(places))
-    order, fitted = frozen(np.flatnonzero(~np.isnan(flat[:, 0]))), np.full((len(flat), 8), np.nan)
-    kernel.fit_events(
-        task, order, rows, rows, flat, *map(frozen, (*packed, leniency.ravel())), fitted, *sums
-    )
-    return fitted.reshape(n, places, 8), sums
+def symmetric(lower: np.ndarray, size: int) -> np.ndarray:
+    """Unpack lower triangles (..., pairs) into matrices (..., size, size)."""
+    row, column = np.indices((size, size))
+    high, low = np.maximum(row, column), np.minimum(row, column)
+    return lower.take(high * (high + 1) // 2 + low, axis=-1)
+
+
+def phase_counts(model: Templates) -> np.ndarray:
+    """Return at how many times between the earliest and the latest each cell's sums are kept.
+
+    There are two to a knot: with one, a curve could be zero at all of them and not between.
+    """
+    steps = quotient(model.arrivals[:, 2] - model.arrivals[:, 1], model.step, 0)
+    most = MOST_PHASES[0] + MOST_PHASES[1] * model.times.shape[1]
+    counts = (np.ceil(2 * steps - 1e-6) + 1).clip(FEWEST_PHASES, most)
+    return np.where(model.arrival, counts, 2).astype(np.int64)
+
+
+def phase_times(model: Templates, count: int) -> np.ndarray:
+    """Return the first `count` of those times, (n, count)."""
+    early, late = np.where(model.arrival, model.arrivals[:, 1:3].T, 0)
+    return early[:, None] + np.outer((late - early) / (phase_counts(model) - 1), np.arange(count))
+
+
+@cache
+def _consistency(most_ndf: int) -> np.ndarray:
+    ndf = np.arange(most_ndf + 1).clip(1)
+    q2 = chdtri(ndf[:, None], np.linspace(0, 1, 1001)[1::2])
+    weight = 1 / (STUDENT + q2)
+    return ndf * weight.sum(axis=1) / (weight * q2).sum(axis=1)
+
+
+def consistency(ndf: np.ndarray) -> np.ndarray:
+    """Return the factor by which the weights make the variance of Gaussian pulses too small."""
+    return _consistency(int(ndf.max(initial=1)))[ndf.clip(1)]
+
+
+def rules_of(model: Templates, summed: np.ndarray | bool = True) -> np.ndarray:
+    """Return each cell's `sum_kernel.RULE`. Cells that are not `summed` are only fitted."""
+    rules = np.zeros(len(model), RULE)
+    early, late = np.where(model.arrival, model.arrivals[:, 1:3].T, 0)
+    rules["early"], rules["late"], rules["phases"] = early, late, phase_counts(model)
+    rules["per_phase"] = quotient(rules["phases"] - 1, late - early, 0)
+    rules["excess"] = model.excess * ~model.variation
+    rules["outlier_cut"] = np.where(summed, outlier_cut(model.ndf, model.tails), 0)
+    rules["consistency"] = consistency(model.ndf)
+    return rules
+
+
+def add_events(tables: Tables, rules: np.ndarray, events: Events, sums: ModelSums) -> Fitted:
+    """Fit the events, and add them to the sums."""
+    nodes, found = empty_nodes(tables), Fitted.blank(len(events.rows))
+    into = Sums(as_records(sums.totals, TOTALS), sums.gradient, sums.information, sums.latent)
+    work = nodes, empty_modes(tables), empty_scratch(nodes)
+    width = width_for(events.records.shape[1])
+    sum_events(tables, frozen(rules), Events(*map(frozen, events)), *work, found, into, width)
+    return found
 
 
 @dataclass(frozen=True)
-class FitTemplates(Step):
-    """Fits each event to its cell's model, and keeps and counts those above the threshold.
+class SumTemplates(FitTemplates):
+    """Fits and selects as `FitTemplates` does, and also gives `ModelSums`."""
 
-    It gives them the model's amplitude and Q². The task `SEARCH` finds only a rough amplitude, and
-    `SUM` also gives `ModelSums`. All events of a cell without a template are kept, to be drawn.
-    """
+    rules: np.ndarray
 
-    numbers: np.ndarray
-    whitener: np.ndarray
-    vectors: np.ndarray
-    knots: np.ndarray
-    curves: np.ndarray
-    task: int
-
-    @property
-    def _packed(self) -> Packed:
-        return Packed(self.numbers, self.whitener, self.vectors, self.knots, self.curves)
-
-    @cached_property
-    def _lacking(self) -> np.ndarray:
-        return self.knots[:, 1] <= self.knots[:, 0]
+    @classmethod
+    def under(
+        cls, model: Templates, threshold: np.ndarray, summed: np.ndarray | bool = True
+    ) -> FitTemplates:
+        return cls.of(model.tables(threshold), as_words(rules_of(model, summed)))
 
     def layout(self, n: int) -> Layout:
-        sums = ModelSums.layout(self._packed) if self.task == kernel.SUM else {}
-        return sums | {"model_selected": ((), np.int64)}
+        phases = as_records(self.rules, RULE)["phases"]
+        return ModelSums.layout(self.curves, phases) | super().layout(n)
 
-    def run(self, events: Selected, sums: Arrays) -> None:
-        e, task = events, int(self.task)
-        rows, slots = e.rows[: e.count], e.slots[: e.count]
-        given = map(frozen, (np.argsort(slots), rows, slots, e.pulses, *self._packed))
-        fitted = np.full((e.count, kernel.SCALED_Q2 + 1), np.nan)
-        into = ModelSums.of(sums) if task == kernel.SUM else NO_SUMS
-        kernel.fit_events(task, *given, STRICT, fitted, *into)
-        if self._lacking.any():
-            fitted[self._lacking[rows]] = 1.0
-        kept = np.flatnonzero(
-            fitted[:, kernel.AMPLITUDE if task == kernel.SEARCH else kernel.Q2] >= 0
-        )
-        e.count = count = len(kept)
-        e.rows[:count], e.slots[:count] = rows[kept], slots[kept]
-        e.pulses[:count] = e.pulses.take(kept, axis=0)
-        e.amplitudes[:count], e.q2[:count] = fitted[kept, kernel.AMPLITUDE], fitted[kept, kernel.Q2]
-        np.add.at(sums["model_selected"], e.slots[:count], 1)
-
-
-@dataclass(frozen=True)
-class SumVerdicts(Step):
-    """The steps of `judge.verdict_steps` for a model, whose sums must not mix with the fixed ones.
-
-    Events with a Q² beyond their cell's `cut` are left out of the trend.
-    """
-
-    limits: np.ndarray
-    cut: np.ndarray
-
-    @cached_property
-    def _steps(self) -> tuple[Step, ...]:
-        cuts = np.stack(np.broadcast_arrays(self.cut, 0.0, np.inf), axis=1)
-        return CountBands(self.limits), CutOutliers(cuts), SumTrend()
-
-    def layout(self, n: int) -> Layout:
-        return {f"model_{name}": kind for s in self._steps for name, kind in s.layout(n).items()}
-
-    def run(self, events: Selected, sums: Arrays) -> None:
-        own = {n.removeprefix("model_"): a for n, a in sums.items() if n.startswith("model_")}
-        for step in self._steps:
-            step.run(events, own)
+    def fit(self, rows: np.ndarray, slots: np.ndarray, pulses: np.ndarray, sums: Arrays) -> Fitted:
+        events = Events(np.arange(len(rows)), rows, slots, pulses, np.ones(len(rows)))
+        rules = as_records(self.rules, RULE)
+        return add_events(self.kernel_tables, rules, events, ModelSums.of(sums))

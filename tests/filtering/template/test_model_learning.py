@@ -13,9 +13,9 @@ from ofcal.filtering.fit import FITS
 from ofcal.filtering.simulated_pulse import Pulse
 from ofcal.filtering.simulation import Detector
 from ofcal.filtering.sums.cell_sums import CellSums
+from ofcal.filtering.template import draw
 from ofcal.filtering.template.columns import pulse_columns
 from ofcal.filtering.template.drift import model_drift, models_of
-from ofcal.filtering.template.learning import teacher
 from ofcal.schemas import conditions_from_table
 from ofcal.transforms.procedures.calibration import calibration, most_passes
 from ofcal.transforms.procedures.prepare import cells_of
@@ -28,7 +28,7 @@ SMOOTH = Pulse.of_scintillator(25, 45)
 @pytest.fixture(autouse=True)
 def small_draws(monkeypatch):
     """With 512 drawn pulses, a few thousand events also exercise the pass that refines."""
-    monkeypatch.setattr(teacher, "MOST_DRAWN", 4000)
+    monkeypatch.setattr(draw, "MOST_DRAWN", 4000)
 
 
 def simulated(events, seed=0, cells=1, **scenario):

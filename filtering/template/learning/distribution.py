@@ -1,0 +1,95 @@
+"""Whether a finished model's Q² is a χ², and its table of quantiles where it is not.
+
+Nothing here changes the model to make Q² look like a χ². Many modes fit few pulses better than
+they will fit new ones, so such a cell is judged on pulses that were left out of the learning.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logit
+
+from ..draw import equal_bands, spectrum_position
+from ..q2_law import TABLE_P_VALUES, TABLE_ROWS, outlier_cut, q2_quantile
+from ..templates import Fitted, Templates
+from .from_draw import DrawnPulses, iterate
+from .misfit import EACH, FEWEST_ALIKE, are_single
+
+#: With fewer events than this to a mode, each of so many folds is judged by a model that has
+#: taken so many steps without it. Three steps forget nine tenths of what a pulse taught.
+AMPLE, FOLDS, FORGETTING = 100, 5, 4
+#: Q² is no χ² if the share of pulses beyond the χ²'s quantile of one of these p-values is off by
+#: the second number, in the whole spectrum or in a third of it. A few percent of pile-up move
+#: none of them that far.
+TOLERATED = ((0.9, 0.06), (0.5, 0.08), (0.1, 0.025))
+#: It must also be off by this many standard errors, which chance does in one cell of a thousand.
+SIGNIFICANCE = 4.0
+#: A table's median at each amplitude is that of at least so many neighbours. Its other quantiles
+#: are from at least the second number, and from this share of all pulses.
+FOR_MEDIAN, FOR_QUANTILES, SHARE_FOR_QUANTILES = 7, 200, 0.25
+#: Fewer single pulses than this give no table.
+FEWEST_FOR_TABLE = 20
+
+
+def with_q2_table(model: Templates, drawn: DrawnPulses, fitted: Fitted) -> Templates:
+    """Give a `q2_table` to the cells whose single pulses, with these fits, follow no χ²."""
+    if len(few := np.flatnonzero((model.ranks > 1) & (model.events < AMPLE * model.ranks))):
+        fitted = fitted._replace(q2=fitted.q2.copy())
+        fitted.q2[few] = left_out_q2(model[few], drawn[few])
+    single = are_single(model, fitted) & (fitted.amplitude > 0) & (fitted.q2 > 0)
+    amplitude = np.where(single, fitted.amplitude, np.nan)
+    wanted = ~follows_chi2(model.ndf, amplitude, fitted.q2)
+    rows = np.flatnonzero(wanted & (single.sum(axis=1) >= FEWEST_FOR_TABLE))
+    tables = np.zeros((len(model), TABLE_ROWS if len(rows) else 0, 1 + len(TABLE_P_VALUES)))
+    for row in rows:
+        tables[row] = q2_table(amplitude[row, single[row]], fitted.q2[row, single[row]])
+    return replace(model, q2_table=tables)
+
+
+def left_out_q2(model: Templates, drawn: DrawnPulses) -> np.ndarray:
+    """Return each pulse's Q² (n, places) under a model that has learned on without it."""
+    n, places, _ = drawn.pulses.shape
+    copies = np.arange(n).repeat(FOLDS)
+    left_out = np.arange(places)[::-1] % FOLDS == np.tile(np.arange(FOLDS), n)[EACH]
+    every = drawn[copies]
+    others = replace(every, pulses=np.where(left_out[:, :, None], np.nan, every.pulses))
+    folds = iterate(model[copies], others, FORGETTING, fewest=FORGETTING).model
+    q2 = every.fit(replace(folds, excess=model.excess[copies])).q2
+    return np.where(left_out, q2, 0).reshape(n, FOLDS, places).sum(axis=1)
+
+
+def follows_chi2(ndf: np.ndarray, amplitude: np.ndarray, q2: np.ndarray) -> np.ndarray:
+    """Test the pulses (n, places) that have an amplitude; see `TOLERATED`."""
+    third = equal_bands(amplitude, 3)
+    parts = np.stack([third == 0, third == 1, third == 2, third < 3])
+    events = parts.sum(axis=2).clip(1)
+    # Single pulses that a χ²'s cut would take for outliers are rare heights that would be lost.
+    follows = (parts[-1] & (q2 > outlier_cut(ndf)[EACH])).sum(axis=1) < FEWEST_ALIKE
+    for p_value, tolerated in TOLERATED:
+        share = (parts & (q2 > q2_quantile(ndf, p_value)[EACH])).sum(axis=2) / events
+        chance = SIGNIFICANCE * np.sqrt(p_value * (1 - p_value) / events)
+        follows &= (abs(share - p_value) < np.maximum(tolerated, chance)).all(axis=0)
+    return follows
+
+
+def q2_table(amplitude: np.ndarray, q2: np.ndarray) -> np.ndarray:
+    """Return the table of one cell, from its single pulses. `q2_law` describes it."""
+    order = np.argsort(amplitude, kind="stable")
+    amplitude, level = amplitude[order], np.log(q2[order])
+    position, wanted = spectrum_position(amplitude[None])[0], np.linspace(0, 1, TABLE_ROWS)
+    heights, distance = np.interp(wanted, position, amplitude), abs(position - wanted[EACH])
+    near = np.maximum(np.sort(distance)[:, FOR_MEDIAN - 1], wanted[1])
+    medians = np.array([np.median(level[own]) for own in distance <= near[EACH]])
+
+    scatter = level - np.interp(amplitude, heights, medians)
+    count = min(max(FOR_QUANTILES, int(SHARE_FOR_QUANTILES * len(level))), len(level))
+    first = (np.searchsorted(amplitude, heights) - count // 2).clip(0, len(level) - count)
+    neighbours = scatter[first[EACH] + np.arange(count)]
+    measured = np.quantile(neighbours, 1 - TABLE_P_VALUES[:-1], axis=1).T
+    # The last quantile is too rare to be counted. It follows from Hill's estimate of the power
+    # with which the tail falls.
+    beyond = (neighbours - measured[:, -1:]).clip(0).mean(axis=1) / TABLE_P_VALUES[-2]
+    last = measured[:, -1] - beyond * np.diff(logit(TABLE_P_VALUES))[-1]
+    return np.column_stack([heights, np.exp(medians[EACH] + np.column_stack([measured, last]))])
