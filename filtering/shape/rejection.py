@@ -4,11 +4,14 @@ Each pass histograms Q² under every cell's trial shape. In a cell with outliers
 that shape and sums what is left, which gives the next trial. Such a cell is done when a pass
 confirms its trial: the new sums move the shape by less than its error, and keep about as many
 events. The sums before them then stand, so the last histogram is that of the published shape.
+Among many cells a few miss that by chance. If the step is too small to show in Q², the new sums
+stand, and no pass is spent on them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Generator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +24,7 @@ from ..quality.verdicts import is_clean
 from ..settings import Settings
 from ..sums.blocks import in_blocks
 from ..sums.cell_sums import Arrays, rows_of
-from ..sums.columns import Jitter, Moments
+from ..sums.columns import Counts, Jitter, Moments
 from ..sums.drawn import Draw
 from ..sums.request import Request
 from .q2_pass import After, trial_request
@@ -33,6 +36,12 @@ from .trial import Trial, choose_cuts, first_trial, trial_of, used_of
 DOMINATED = 0.3
 #: Drawn pulses show outliers if the chance of their largest Q², or of their sum, is below this.
 IMPOSSIBLE = 1e-10
+#: A step needs no pass to confirm it if it changes the mean Q² by less than the first share, which
+#: no verdict notices, and its χ² is at most the second number times that of a confirming step.
+#: Each step is a fraction of the one before, so the next would only confirm it.
+UNSEEN_Q2, NEARLY_CONFIRMED = 0.01, 10
+#: Cells are few, and their events worth keeping, if they hold at most this share of all events.
+FEW_EVENTS = 1 / 16
 
 
 def step_size(old: Trial, tried: Filter, new: Trial, sums: Arrays, keep_time: bool) -> np.ndarray:
@@ -100,15 +109,32 @@ class Rejection:
             # No cell ends on a trial from drawn pulses, so such a pass needs no verdicts.
             judged = not (cutting & (self._corrections[rows] == 0)).all()
             tried = (self._cells, self._start, self.trial, rows, self._settings)
-            new = yield rows, trial_request(*tried, cut=bool(cutting.any()), judged=judged)
+            request = trial_request(*tried, cut=bool(cutting.any()), judged=judged)
+            new = yield rows, replace(request, likely_again=self._likely_again(rows))
+            del request
             again = in_blocks(partial(self._take_in, rows, new), len(rows), size)
             again = np.concatenate(again)
             if judged:
                 after.take(rows, new, last=~again)
             rows = rows[again]
             # Once a histogram has shown a χ², it says more than the drawn pulses can.
-            self._drawn.keep(self._cutting & ((self.trial.scale != 1) | (self._corrections == 0)))
+            needed = self._cutting & ((self.trial.scale != 1) | (self._corrections == 0))
+            whole = self._settings.pool & (self._selected <= self._drawn.taken.shape[1])
+            self._drawn.keep(needed | whole)
             new.clear()  # Whoever sent it holds on to it until the next request.
+
+    def _likely_again(self, rows: np.ndarray) -> np.ndarray | None:
+        """Return which of these cells may need a pass after the next, if they are few."""
+        events, used = Counts.of(self._sums["counts"]).events, used_of(self._sums)[rows]
+        selected, room = self._selected[rows], FEW_EVENTS * events.sum()
+        usual = (self._corrections[rows] == 1) & (self.trial.scale[rows] == 1)
+        usual &= used > 0.75 * selected
+        sparse = (self._cells.pool[rows] >= 0) & (selected < self._settings.min_events)
+        sparse &= not self._settings.pool  # These get one more pass, under their pool's shape.
+        for likely in (np.ones(len(rows), bool), sparse | (self._cutting[rows] & ~usual)):
+            if 0 < events[rows[likely]].sum() <= room:
+                return likely
+        return None
 
     @np.errstate(all="ignore")
     def _try_plain_shapes(self, rows: np.ndarray) -> None:
@@ -178,8 +204,13 @@ class Rejection:
         step = step_size(old, tried, trial, sums, settings.keep_time)
         moments = Moments.of(sums["moments"])
         selected, gained = self._selected[rows], moments.used - used_of(self._sums)[rows]
-        confirmed = (step < tried.ndf + 2) & (abs(gained) < 0.03 * selected + np.sqrt(selected))
-        again = ~confirmed | (self._corrections[rows] == 0)
+        steady = (self._corrections[rows] > 0) & (abs(gained) < 0.03 * selected + np.sqrt(selected))
+        confirmed = steady & (step < tried.ndf + 2)
+        unseen = np.minimum(UNSEEN_Q2 * tried.ndf * selected, NEARLY_CONFIRMED * (tried.ndf + 2))
+        nearly = steady & ~confirmed & (step < unseen)
+        for name, array in sums.items():
+            self._sums[name][rows[nearly]] = array[nearly]
+        again = ~(confirmed | nearly)
         self.unsettled[rows] = again & (self._corrections[rows] >= settings.refine)
         again &= ~self.unsettled[rows]
         if not again.any():

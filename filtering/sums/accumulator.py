@@ -28,7 +28,8 @@ class Accumulator:
     Attributes
     ----------
     keep
-        If set, it is given the events that are selected.
+        If set, it is given the events that are selected; or all those of the request's
+        `likely_again`, if it names any.
     """
 
     def __init__(self, table: SumTable) -> None:
@@ -125,17 +126,20 @@ class Accumulator:
         self._filled[number] = 0
         table.find_slots(cell, gain_phase if len(gain_phase) else self._no_gain_phase, self._slots)
         slots, keep, chosen = self._slots[:size], self.keep, []
+        keeps_selected = keep is not None and self._request.likely_again is None
         with table.bucket_locks[number]:
             for request in self._requests:
                 main = request is self._request
                 how = (request.selection, request.sign, request.measure)
-                traced = self._ordered or keep is not None
+                traced = self._ordered or keeps_selected
                 if events.select(
                     samples, slots, table.cell_counts, how, counting=main, traced=traced
                 ):
-                    chosen = events.records() if keep and main else chosen
+                    chosen = events.records() if keeps_selected and main else chosen
                     for step in request.steps:
                         step.run(events, table.arrays)
+        if keep and not keeps_selected:
+            chosen = np.flatnonzero(table.likely_again.take(slots, mode="clip"))
         if keep and len(chosen):
             second = gain_phase.take(chosen) if len(gain_phase) else None
             keep(cell.take(chosen), second, samples.take(chosen, axis=0))

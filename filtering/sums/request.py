@@ -27,6 +27,9 @@ class SumRequest:
         What the threshold applies to: one of the ``kernels.BY_`` constants.
     beside
         A request with a selection of its own, whose steps run in the same pass. It counts nothing.
+    likely_again
+        (n,): a few cells that may need further passes. A runner that keeps their events can make
+        those without reading the input again.
     """
 
     selection: np.ndarray
@@ -34,6 +37,7 @@ class SumRequest:
     sign: float = 1.0
     measure: int = kernels.BY_AMPLITUDE
     beside: SumRequest | None = None
+    likely_again: np.ndarray | None = None
 
     @property
     def n_samples(self) -> int:
@@ -42,9 +46,9 @@ class SumRequest:
     def __getitem__(self, rows: np.ndarray) -> SumRequest:
         steps = tuple(step[rows] for step in self.steps)
         beside = None if self.beside is None else self.beside[rows]
-        return replace(
-            self, selection=self.selection.take(rows, axis=0), steps=steps, beside=beside
-        )
+        again = None if self.likely_again is None else self.likely_again[rows]
+        selection = self.selection.take(rows, axis=0)
+        return replace(self, selection=selection, steps=steps, beside=beside, likely_again=again)
 
     def zeros(self, cells: int) -> Arrays:
         """Return the sums of this many cells without events."""

@@ -31,6 +31,8 @@ class SumTable:
     cell_counts, arrays
         The keys and counts that `tiles.select` keeps, and the other sums. Both are replaced when
         the table grows, so they must be looked up under a bucket's lock.
+    likely_again
+        That of the request by slot, after `expect`. Its last entry stands for all further slots.
     """
 
     def __init__(self, request: SumRequest, find_rows: FindRows) -> None:
@@ -42,6 +44,7 @@ class SumTable:
         self._used = self._events = self._capacity = 0
         self._index = np.zeros(0, np.int32)
         self.cell_counts = np.zeros((0, 8), np.int64)
+        self.likely_again = np.zeros(cells + 1, bool)
         self.arrays = request.zeros(0)
         del self.arrays["counts"]
         self._bytes_each = 128 + sum(array.nbytes for array in request.zeros(1).values())
@@ -61,6 +64,8 @@ class SumTable:
             cell[rows], gain_phase[rows], self._index, self.cell_counts, 0, slots
         )
         self.cell_counts[slots[: len(cell)], kernels.ROW] = rows
+        if self.request.likely_again is not None:
+            self.likely_again[slots[: len(cell)]] = self.request.likely_again[rows]
 
     def find_slots(self, cell: np.ndarray, gain_phase: np.ndarray, slots: np.ndarray) -> None:
         """Set the slots of some events, making room for new cells. Hold no bucket's lock."""

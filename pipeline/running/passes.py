@@ -14,9 +14,9 @@ from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import OfcalError
 from ...schemas.events.batch import ReadOptions
 from ...schemas.storage.publish import scratch_folder
-from ...transforms.bundle.event_cache import EventCache
+from ...transforms.bundle.event_cache import KeptEvents
 from ...transforms.bundle.share import first_share, rows_left
-from ...transforms.bundle.worker import Task
+from ...transforms.bundle.worker import Task, ranks_of
 from ...transforms.procedures.passes import Pass, Procedure, Result, drive
 from ...transforms.sum_cells import SumCells
 from ..inputs import DamagedFilesError
@@ -71,19 +71,15 @@ class Passes:
         DamagedFilesError
             If a piece cannot be read to its end.
         """
-        with closing(EventCache()) as cache:
-            if self.scratch is not None:  # Workers elsewhere cannot fill it.
-                cache.close()
-            return drive(procedure, lambda step: self._one(step, pieces, options, cache))
+        with closing(KeptEvents()) as kept:
+            return drive(procedure, lambda step: self._one(step, pieces, options, kept))
 
     def _one(
-        self, step: Pass, pieces: Sequence[Any], options: ReadOptions, cache: EventCache
+        self, step: Pass, pieces: Sequence[Any], options: ReadOptions, kept: KeptEvents
     ) -> CellSums:
-        if step.role == "first" and not step.keeps_events:
-            cache.close()
         whole, pieces = pieces, first_share(pieces, step.share)
-        if step.role == "later" and not step.share and (kept := cache.chunks()) is not None:
-            pieces = kept
+        if source := kept.source(step):
+            pieces = source.chunks() or []
         if not pieces:
             return CellSums()
         rows = sum(piece.rows for piece in pieces)
@@ -93,9 +89,10 @@ class Passes:
         log.debug("%s: a %s pass over %d rows", title, step.role, rows)
         advance = self.progress(title, rows) if self.progress else None
         if self.scratch is not None:
-            exchange = FolderExchange.offer(Task(step), self.scratch)
+            exchange = FolderExchange.offer(Task(step, ranks=ranks_of(pieces)), self.scratch)
         else:
-            exchange = LocalExchange.offer(Task(step, cache, advance))
+            task = Task(step, source, kept.target(step), advance, ranks_of(pieces))
+            exchange = LocalExchange.offer(task)
         threads = self.runner.threads
 
         def build(pipeline: beam.Pipeline) -> None:

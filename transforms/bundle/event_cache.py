@@ -1,4 +1,4 @@
-"""Keeps the selected events in a temporary file, so that later passes need not decode again."""
+"""Keeps events in temporary files, so that later passes need not read the input again."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from typing import IO, Any
 import numpy as np
 
 from ...schemas.events.batch import EventBatch
+from ...schemas.keys import Keys
+from ..procedures.passes import Pass
 
 #: The most that is kept on a disk, and where the temporary folder is itself memory.
 DISK_BYTES, MEMORY_BYTES = 16 << 30, 256 << 20
@@ -33,8 +35,47 @@ class CachedChunk:
     rows: int
 
 
+class KeptEvents:
+    """What a local job has kept of its input: all selected events, and those of a few cells.
+
+    A first pass fills the one, if that saves time. A later pass fills the other with the cells
+    that it names as `SumRequest.likely_again`, so that a pass for them alone reads next to nothing.
+    """
+
+    def __init__(self) -> None:
+        self._all: EventCache | None = None
+        self._few: tuple[Keys, EventCache] | None = None
+
+    def source(self, step: Pass) -> EventCache | None:
+        """Return a cache that holds all the events that a pass needs, if there is one."""
+        if step.role != "later" or step.share:
+            return None
+        caches = [self._all]
+        if self._few and (self._few[0].find(step.keys) >= 0).all():
+            caches.insert(0, self._few[1])
+        return next((cache for cache in caches if cache and cache.chunks() is not None), None)
+
+    def target(self, step: Pass) -> EventCache | None:
+        """Return a new cache for a pass to fill, if there is reason to."""
+        if step.role == "first" and step.keeps_events:
+            self.close()
+            self._all = EventCache()
+            return self._all
+        if step.request.likely_again is None or (self._few and self.source(step) is self._few[1]):
+            return None
+        if self._few:
+            self._few[1].close()
+        self._few = step.keys[np.flatnonzero(step.request.likely_again)], EventCache()
+        return self._few[1]
+
+    def close(self) -> None:
+        for cache in (self._all, self._few and self._few[1]):
+            if cache:
+                cache.close()
+
+
 class EventCache:
-    """All the selected events of a first pass, or none. Thread-safe.
+    """All the events that a pass was to keep, or none. Thread-safe.
 
     The file has no name, so it goes with the process however that ends. It is only a shortcut,
     which is given up if there is no room for it or if it would save no time.
@@ -79,7 +120,7 @@ class EventCache:
                 self._waiting_bytes += cell.nbytes + samples.nbytes
 
     def chunks(self) -> list[CachedChunk] | None:
-        """Return what to read in place of the files once the first pass is done, or None."""
+        """Return what to read in place of the files once the pass is done, or None."""
         if self._waiting:
             self._write()
         rows = [cell[1][0] for cell, *_ in self._chunks]

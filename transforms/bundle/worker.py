@@ -22,7 +22,7 @@ from ...schemas.events.plan import FileRange, from_arrow, read_range
 from ...schemas.keys import Keys
 from ..procedures.passes import Pass
 from ..procedures.prepare import check_cell_count
-from .event_cache import CachedChunk, EventCache
+from .event_cache import EventCache
 from .memory import usable_memory
 from .share import FirstRows, first_share, rows_left
 from .threads import share_out
@@ -44,13 +44,16 @@ class Task:
 
     Attributes
     ----------
+    source, target
+        The cache whose `CachedChunk`s are the pieces, and one to fill.
     ranks
         The rank in the input of each piece, by its `place_of`. Without it, pieces count in the
         order in which a worker is given them.
     """
 
     step: Pass
-    cache: EventCache | None = None
+    source: EventCache | None = None
+    target: EventCache | None = None
     progress: Callable[[int], None] | None = None
     ranks: dict[tuple[str, int], int] | None = None
 
@@ -141,31 +144,28 @@ class Worker:
 
     def _read(self, element: Any) -> Iterator[EventBatch]:
         """Yield an element's batches. Bad input becomes data, which the driver then reports."""
-        cache = self.task.cache
+        source, target = self.task.source, self.task.target
         try:
-            if cache and isinstance(element, CachedChunk):
-                yield cache.read(element)
-            else:
+            started = time.perf_counter()
+            for batch in [source.read(element)] if source else batches_of(element, self.options):
+                if target:
+                    target.note_decoding(time.perf_counter() - started)
+                yield batch
                 started = time.perf_counter()
-                for batch in batches_of(element, self.options):
-                    if cache:
-                        cache.note_decoding(time.perf_counter() - started)
-                    yield batch
-                    started = time.perf_counter()
         except BadFileError as error:
             self._tally.failures[getattr(element, "path", error.path)] = error.message
         if self.task.progress:
             self.task.progress(element.rows)
 
     def _sum(self, thread: int, rows_before: int, batch: EventBatch) -> None:
-        cache, is_first = self.task.cache, self.task.step.role == "first"
+        cache, is_first = self.task.target, self.task.step.role == "first"
         if thread not in self._accumulators:
             with self._lock:
                 if (group := thread // self._sharing) not in self._tables:
                     self._tables[group] = self._new_table()
             self._accumulators[thread] = Accumulator(self._tables[group])
         accumulator = self._accumulators[thread]
-        accumulator.keep = cache.keep if is_first and cache and cache.is_open else None
+        accumulator.keep = cache.keep if cache and cache.is_open else None
         accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault, rows_before)
         if not is_first:
             return

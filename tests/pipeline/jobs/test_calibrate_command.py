@@ -12,11 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
-from support import Simulated, column, table_of
+from support import Simulated, calibrate, column, table_of
 
-from ofcal.pipeline.running import passes
 from ofcal.schemas.versions import FORMAT_VERSION
-from ofcal.transforms.bundle import worker
+from ofcal.transforms.bundle import event_cache, worker
 from ofcal.transforms.bundle.event_cache import EventCache
 
 JOB = "calibrate e.parquet --conditions c.parquet -o out"
@@ -87,7 +86,7 @@ def test_workers_files_and_the_spill_change_nothing(ofcal, sim, monkeypatch):
     ofcal(f"{JOB} --workers 1")
     assert len(reads) == 1 < manifest()["passes"]
     ofcal("calibrate parts --conditions c.parquet -o split --workers 3")
-    monkeypatch.setattr(passes, "EventCache", lambda: EventCache(room=10_000))
+    monkeypatch.setattr(event_cache, "EventCache", lambda: EventCache(room=10_000))
     ofcal("calibrate parts --conditions c.parquet -o reread --workers 2")
     assert len(reads) == 1 + 7 + 7 * manifest()["passes"]
     for other in ("split", "reread"):
@@ -97,6 +96,23 @@ def test_workers_files_and_the_spill_change_nothing(ofcal, sim, monkeypatch):
         )
         for name in ("shape", "psi_error", "ofc_a", "ofc_b"):
             assert_allclose(column(constants(other), name), column(constants(), name), rtol=1e-10)
+
+
+def test_the_last_passes_of_one_cell_do_not_read_the_input(ofcal, monkeypatch):
+    """The only outlier of cell 0 is not drawn, so that cell needs one pass more than the others."""
+    sim, clean = Simulated(40, 1500, pileup=0.1), Simulated(40, 1500)
+    samples = np.where(sim.cell[:, None] == 0, clean.samples, sim.samples)
+    samples[0, 3] += 60
+    pq.write_table(table_of(cell_id=sim.cell, samples=samples), "e.parquet")
+    pq.write_table(sim.conditions(), "c.parquet")
+    reads, read_range, asked = [], worker.read_range, []
+    monkeypatch.setattr(worker, "read_range", lambda *a: reads.append(a) or read_range(*a))
+    monkeypatch.setattr(event_cache, "EventCache", lambda: EventCache(room=200_000))
+    ofcal(JOB)
+    expected = calibrate(pq.read_table("e.parquet"), sim.conditions(), passes=asked)
+    assert len(reads) == 3 < len(asked)
+    assert manifest()["counts"] == expected.counts
+    assert_allclose(column(constants(), "shape"), column(expected, "shape"), rtol=1e-10)
 
 
 def test_a_row_without_an_id_serves_the_rest_and_unseen_cells_stay(ofcal, sim):
