@@ -21,14 +21,16 @@ from ..quality.judge import with_constant_cells
 from ..quality.noise_run import shape_error
 from ..settings import Settings
 from ..status import Outcome, is_corrected, is_excluded
+from ..sums.blocks import in_blocks
 from ..sums.cell_sums import Arrays, add_rows
 from ..sums.columns import Counts, Moments
-from ..sums.drawn import Draw
-from ..sums.request import Request
+from ..sums.drawn import Draw, sums_of_drawn
+from ..sums.request import Request, SumRequest
 from .estimator import no_moments
-from .q2_pass import After, trial_request
+from .pooling import pool_shapes
+from .q2_pass import After, trial_request, trial_steps
 from .rejection import Rejection
-from .solution import Shapes, pool_shapes, solve_shapes
+from .solution import Shapes, solve_shapes
 from .start import Start
 from .trial import Trial
 
@@ -92,11 +94,10 @@ def learn(
     if "tall" in first:  # After a flat start: the events that its seed pass found by their height.
         sums["tall"] = first["tall"]
     working = is_working(cells, start, sums)
-    rejection = drawn = None
+    selected, rejection, drawn = Counts.of(first["counts"]).selected.copy(), None, None
     if settings.refine:
         sums["moments"][~working] = 0
         drawn = Draw.taken_from(first)
-        selected = Counts.of(first["counts"]).selected.copy()
         rejection = Rejection(cells, start, selected, drawn.usual(), sums, earlier, settings)
     add_earlier(sums, earlier, TEACHING)
     outcome = with_constant_cells(start.outcome, sums, cells.sigma)
@@ -109,19 +110,48 @@ def learn(
         del rejection
     learned = choose_shapes(cells, start, outcome, sums, settings)
 
-    # One more pass serves the cells that publish another shape than they were last tried under.
-    due = after.has_events & (learned.filter.problem == 0)
-    if tried_own is not None:
-        due &= (learned.outcome == Outcome.POOLED) | (tried_own != is_corrected(learned.outcome))
-    if len(rows := np.flatnonzero(due)):
+    # Q² is measured once more in the cells that publish another shape than was last tried.
+    due, is_drawn = after.has_events & (learned.filter.problem == 0), np.zeros(len(cells), bool)
+    if tried_own is not None and drawn is not None:
+        changed = tried_own != is_corrected(learned.outcome)
+        if settings.pool:
+            # The peers move a shape by about its error, and so the Q² of n events by one part in n.
+            is_drawn = due & (selected <= drawn.taken.shape[1])
+            due &= changed & ~is_drawn
+        else:
+            due &= changed | (learned.outcome == Outcome.POOLED)
+    if due.any() or is_drawn.any():
         final = Trial.uncut(cells.shape, cells.derivative)
         corrected, shapes = is_corrected(learned.outcome), learned.shapes
         final[corrected] = Trial.uncut(shapes.shape[corrected], shapes.derivative[corrected])
-        request = trial_request(cells, start, final, rows, settings, cut=False, judged=True)
-        after.take(rows, (yield rows, request))
+        if drawn is not None:
+            _measure_drawn(cells, start, final, np.flatnonzero(is_drawn), drawn, after, settings)
+        if len(rows := np.flatnonzero(due)):
+            request = trial_request(cells, start, final, rows, settings, cut=False, judged=True)
+            after.take(rows, (yield rows, request))
     sums |= after.sums(sums, learned.filter.problem > 0)
     add_earlier(sums, earlier, sums.keys() - TEACHING)
     return with_verdicts(cells, start, learned, drawn, settings)
+
+
+def _measure_drawn(
+    cells: Cells,
+    start: Start,
+    final: Trial,
+    some: np.ndarray,
+    drawn: Draw,
+    after: After,
+    settings: Settings,
+) -> None:
+    """Do what a pass under the `final` shapes would, in some cells whose events are all drawn."""
+
+    def measure(part: slice) -> None:
+        rows = some[part]
+        steps = trial_steps(cells[rows], start[rows], final[rows], settings, cut=False, judged=True)
+        after.take(rows, sums_of_drawn(SumRequest(start.selection[rows], steps), drawn(rows)))
+
+    if len(some):
+        in_blocks(measure, len(some), drawn.values_each)
 
 
 def is_working(cells: Cells, start: Start, sums: Arrays) -> np.ndarray:
@@ -146,10 +176,10 @@ def choose_shapes(
         from_noise_run = partial(shape_error, cells, predicted, shapes.shape, moments, settings)
         warnings += keep_supported(cells, predicted, shapes, settings.keep_time, from_noise_run)
     outcome = _decide(outcome, shapes, sums, settings)
-    pool_shapes(cells, start.before, outcome, shapes, Moments.of(sums["moments"]).used, settings)
+    columns = pool_shapes(cells, start.before, outcome, shapes, sums["moments"], settings)
     final = shapes.filter(cells, is_corrected(outcome))
     outcome[is_corrected(outcome) & (final.problem > 0)] = Outcome.NO_FILTER
-    return Learned(outcome, shapes, final, sums, {}, warnings=warnings)
+    return Learned(outcome, shapes, final, sums, {}, columns, warnings)
 
 
 def with_verdicts(
@@ -158,7 +188,7 @@ def with_verdicts(
     """Judge the chosen shapes by the sums under them, and give them their published form."""
     chosen = (learned.shapes, learned.filter, learned.outcome, learned.sums)
     done = conclude(cells, start.estimator.filter, *chosen, settings, drawn)
-    return replace(learned, **vars(done))
+    return replace(learned, **vars(done) | {"columns": learned.columns | done.columns})
 
 
 def _decide(outcome: np.ndarray, shapes: Shapes, sums: Arrays, settings: Settings) -> np.ndarray:

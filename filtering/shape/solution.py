@@ -1,4 +1,4 @@
-"""From sums to the shapes that are published: their scale, their derivative, and pooling."""
+"""From sums to the shapes that are published: their scale and their derivative."""
 
 from __future__ import annotations
 
@@ -9,12 +9,10 @@ import numpy as np
 from ..cells import Cells
 from ..ofc import Filter
 from ..settings import Settings
-from ..status import Outcome, is_corrected, is_excluded
 from ..sums.blocks import in_blocks
 from ..sums.cell_sums import Arrays, rows_of
 from . import flat_start
 from .estimator import Estimator
-from .pooling import pooled_correction
 
 
 def largest_derivative_change(settings: Settings) -> float:
@@ -84,48 +82,15 @@ def _solve_block(cells: Cells, estimator: Estimator, sums: Arrays, settings: Set
         if derivative is not None:
             derivative = derivative / scale[:, None]
         else:
-            derivative = _derivative_after_flat(cells, shape, settings)
+            derivative = derivative_after_flat(cells, shape, settings)
     elif derivative is None:
         derivative = cells.derivative.copy()
     return Shapes(shape, derivative, psi, error, *timing, changed, found.usable, blind)
 
 
-def _derivative_after_flat(cells: Cells, shape: np.ndarray, settings: Settings) -> np.ndarray:
+def derivative_after_flat(cells: Cells, shape: np.ndarray, settings: Settings) -> np.ndarray:
     """Finite differences are too poor to be published unless a time fit asked for them."""
     derivative = flat_start.first_derivative(cells, shape, settings.period)
     if not cells.fit.time:
         derivative[np.isnan(cells.derivative).any(axis=1)] = np.nan
     return derivative
-
-
-def pool_shapes(
-    cells: Cells,
-    predicted: Filter,
-    outcome: np.ndarray,
-    shapes: Shapes,
-    used: np.ndarray,
-    settings: Settings,
-) -> None:
-    """Give cells with too few events the correction of their pool, if that has enough."""
-    member = (cells.pool >= 0) & ~is_excluded(outcome)
-    sparse, donors = member & ~is_corrected(outcome), np.flatnonzero(member & shapes.usable)
-    if not (sparse.any() and len(donors)):
-        return
-    pool, pools = cells.pool[donors], cells.pool.max() + 1
-    enough = np.bincount(pool, used[donors], pools) >= settings.min_events
-    rows = np.flatnonzero(sparse & enough[cells.pool])
-    pooled = pooled_correction(pool, shapes.psi[donors], shapes.psi_error[donors], pools)
-    psi, error = (part[cells.pool[rows]] for part in pooled)
-
-    shapes.keep_input(rows, cells)
-    before = predicted[rows]
-    if settings.flat:
-        shape = (1 + psi) / flat_start.flat_scale(cells[rows], 1 + psi)[0][:, None]
-        shapes.derivative[rows] = _derivative_after_flat(cells[rows], shape, settings)
-    else:
-        # This cell's own filter must measure the same amplitudes, and times if they are kept.
-        kept = slice(1 + settings.keep_time)
-        fitted = np.einsum("nki,ni->nk", before.weights[:, kept], psi)
-        shape = cells.shape[rows] + psi - np.einsum("nk,nki->ni", fitted, before.columns[:, kept])
-    shapes.shape[rows], shapes.psi[rows] = shape, shape - before.columns[:, 0]
-    shapes.psi_error[rows], outcome[rows] = error, Outcome.POOLED

@@ -189,10 +189,17 @@ def cells_of(conditions: Conditions, fit: Fit, rows: np.ndarray | None = None) -
     return Cells(shape, derivative, covariance, pedestal, outcome, pool, fit, carried)
 
 
-def pools_of(conditions: Conditions, keys: Keys, rows: np.ndarray) -> np.ndarray:
-    """Number the pools: cells of one group, gain and phase. −1 is a cell without a group."""
-    if conditions.group is None:
+def pools_of(
+    conditions: Conditions, keys: Keys, rows: np.ndarray, everyone: bool = False
+) -> np.ndarray:
+    """Number the pools: cells of one group, gain and phase. −1 is a cell that is in none.
+
+    If `everyone` is pooled, the cells without a group count as one more group.
+    """
+    if conditions.group is None and not everyone:
         return np.full(len(keys), -1)
-    group = pc.dictionary_encode(conditions.group).indices.fill_null(-1).to_numpy()[rows]  # type: ignore[attr-defined]
+    group = np.full(len(keys), -1)
+    if conditions.group is not None:
+        group = pc.dictionary_encode(conditions.group).indices.fill_null(-1).to_numpy()[rows]  # type: ignore[attr-defined]
     _, pool = Keys(group.astype(np.int64), keys.gain_phase & (GAIN_MASK | PHASE_MASK)).unique()
-    return np.where((group < 0) | (rows < 0), -1, pool)
+    return np.where(((group < 0) & (not everyone)) | (rows < 0), -1, pool)
