@@ -1,10 +1,11 @@
 """Time ``watch --one-pass`` on a backlog, and weigh its memory and state.
 
-    python benchmarks/backlog.py [--rows N] [--cells N] [--data DIR]
+    python benchmarks/backlog.py [--rows N] [--cells N] [--data DIR] [--kafka]
 
 The rows have 5% pile-up and a timestamp in microseconds. Each time is that of a whole process:
 ``calibrate --one-pass`` to its end, ``watch`` until its last window is published. The input files
-are kept for the next run.
+are kept for the next run. With ``--kafka`` the same rows are also read from a topic of three
+partitions, on a broker that is started on this machine and shares its cores.
 """
 
 from __future__ import annotations
@@ -19,10 +20,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow.parquet as pq
 from datasets import Dataset
+
+from ofcal.pipeline.kafka.topic import Topic, messages_of, send
 
 OFCAL = [sys.executable, "-m", "ofcal.pipeline"]
 #: The events of a dataset fill the hour that begins at 2024-01-01T00:00:00Z.
@@ -53,7 +57,7 @@ def published_rows(output: Path) -> int:
 
 @contextmanager
 def watching(
-    events: Path, conditions: Path, folder: Path, *options: str
+    events: Path | str, conditions: Path, folder: Path, *options: str
 ) -> Iterator[tuple[int, Callable[[Callable[[], object]], None]]]:
     """Run a watch in `folder`. Yield its process id, and a function that waits for a condition."""
     words = ["watch", events, "--conditions", conditions, "-o", "out", "--state", "state"]
@@ -88,12 +92,22 @@ def calibrate(dataset: Dataset, home: Path) -> float:
         return time.perf_counter() - started
 
 
-def watch(dataset: Dataset, home: Path, windows: int) -> tuple[float, float, float]:
+def into_topic(dataset: Dataset, home: Path, broker: Any) -> str:
+    """Send a dataset's events to a new topic, and return its URL."""
+    url = broker.new_topic(f"rows-{dataset.rows}", 3)
+    tables = map(pq.read_table, sorted(with_times(dataset, home)[0].iterdir()))
+    send(Topic.of(url), (message for table in tables for message in messages_of(table)))
+    return url
+
+
+def watch(
+    dataset: Dataset, home: Path, windows: int, topic: str | None = None
+) -> tuple[float, float, float]:
     """Return the seconds, and the megabytes of memory and of state."""
     events, conditions = with_times(dataset, home)
     with tempfile.TemporaryDirectory() as name:
         folder, started = Path(name), time.perf_counter()
-        with watching(events, conditions, folder, f"--window={SPAN // windows}s") as (
+        with watching(topic or events, conditions, folder, f"--window={SPAN // windows}s") as (
             pid,
             wait_for,
         ):
@@ -107,6 +121,7 @@ def main() -> None:
     parser.add_argument("--rows", type=float, default=100e6)
     parser.add_argument("--cells", type=int, default=20_000)
     parser.add_argument("--data", type=Path, default=DATA)
+    parser.add_argument("--kafka", action="store_true")
     given = parser.parse_args()
     whole, tenth = (Dataset(int(given.rows / n), given.cells, pileup=0.05) for n in (1, 10))
     home = given.data.absolute()
@@ -115,14 +130,24 @@ def main() -> None:
     print("| Job | Rows | Windows | Time | Rate against `calibrate` | Peak memory | State |")
     print("|---|---:|---:|---:|---:|---:|---:|")
     print(f"| `calibrate --one-pass` | {whole.rows:,} | | {batch:.1f} s | | | |", flush=True)
-    for dataset, windows in ((whole, 1), (whole, 6), (tenth, 1)):
-        seconds, memory, state = watch(dataset, home, windows)
+
+    def row(source: str, dataset: Dataset, windows: int, topic: str | None = None) -> None:
+        seconds, memory, state = watch(dataset, home, windows, topic)
         rate = f"{batch / seconds:.2f}" if dataset is whole else ""
         print(
-            f"| `watch --one-pass` | {dataset.rows:,} | {windows} | {seconds:.1f} s | {rate} | "
-            f"{memory:,.0f} MB | {state:,.1f} MB |",
+            f"| `watch --one-pass`, {source} | {dataset.rows:,} | {windows} | {seconds:.1f} s | "
+            f"{rate} | {memory:,.0f} MB | {state:,.1f} MB |",
             flush=True,
         )
+
+    for dataset, windows in ((whole, 1), (whole, 6), (tenth, 1)):
+        row("files", dataset, windows)
+    if given.kafka:
+        from ofcal.pipeline.kafka.broker import Broker
+
+        with tempfile.TemporaryDirectory() as folder, Broker(Path(folder)) as broker:
+            for dataset in (whole, tenth):
+                row("Kafka", dataset, 1, into_topic(dataset, home, broker))
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ groups:
         expr: delta(ofcal_rows{fate="too_late"}[1h]) > 0
         annotations:
           summary: Events came too late for their window. Is --allowed-lateness long enough?
-      - alert: OfcalInputUnused
-        expr: delta(ofcal_unused_input[1h]) > 0
+      - alert: OfcalProblems
+        expr: delta(ofcal_problems[1h]) > 0
         annotations:
-          summary: Input was not counted ({{ $labels.kind }}). The log says why.
+          summary: Input was not counted, or the store is down ({{ $labels.kind }}). The log says why.

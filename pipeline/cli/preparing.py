@@ -9,6 +9,7 @@ from typer import Option
 from ...schemas.errors import InputError
 from ...schemas.limits import MAX_CELLS, MAX_SAMPLES, MIN_SAMPLES
 from .options import OUTPUT, as_usage_error, inputs_of, numbers, settings_of, shared
+from .streaming import KAFKA_CONFIG
 from .terminal import finish
 
 MOST_PHASES = 100_000
@@ -67,14 +68,25 @@ def simulate(
         int | None,
         _count("Also write wave0.dat, a digitiser's file with records of N samples.", 128, 16_384),
     ] = None,
+    run: Annotated[int | None, _count("Give the events this run number.", 0, 2**62)] = None,
+    topic: Annotated[
+        str | None, Option(metavar="URL", help="Also send the events to kafka://HOST:PORT/TOPIC.")
+    ] = None,
+    kafka_config: Annotated[str | None, KAFKA_CONFIG] = None,
     **options: Any,
 ) -> None:
     """Simulate a detector: events, a noise run, predicted conditions and the truth."""
     from ...filtering.simulation import Scenario
     from ..jobs.simulate import Size, simulate
+    from ..kafka.topic import Topic, is_topic
 
+    if is_topic(options["output"]) or (kafka_config is not None and topic is None):
+        raise InputError("Name the topic with --topic, and a folder for the conditions with -o.")
+    receiver = None if topic is None else Topic.of(topic, kafka_config)
     counts = {"cells": cells, "events": events, "noise_events": noise_events, "gains": gains}
-    size = Size(**counts, n_samples=n_samples, spread=spread, seed=seed, digitiser=digitiser)
+    size = Size(
+        **counts, n_samples=n_samples, spread=spread, seed=seed, digitiser=digitiser, run=run
+    )
     effects: dict[str, Any] = {
         "empty": empty,
         "pileup": pileup,
@@ -91,7 +103,7 @@ def simulate(
         scenario = Scenario(
             spectrum=spectrum, jitter=jitter, saturation=options["saturation"], **effects
         )
-    finish(simulate(options["output"], size, scenario, options["overwrite"]))
+    finish(simulate(options["output"], size, scenario, options["overwrite"], receiver))
 
 
 @shared("conditions", *OUTPUT, "fit", "flat", "efficiency", "samples", "phase", "column")

@@ -12,6 +12,7 @@ import typer
 from ...schemas.errors import InputError
 from .logs import job_log
 from .options import METHOD, RUNNING, inputs_of, settings_of, shared
+from .store import target_of
 from .terminal import finish
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
@@ -23,7 +24,9 @@ KAFKA_CONFIG: Any = typer.Option(
 )
 
 
-@shared("conditions", "output", *METHOD, "samples", "phase", "column", "select", *RUNNING)
+@shared(
+    "conditions", "output", "publish", *METHOD, "samples", "phase", "column", "select", *RUNNING
+)
 def watch(
     context: typer.Context,
     folder: Annotated[
@@ -65,7 +68,16 @@ def watch(
 
         inputs, settings = inputs_of([folder], options), settings_of(options)
         job = Watch(
-            inputs, options["output"], state, settings, size, lateness, keep, metrics, kafka_config
+            inputs,
+            options["output"],
+            state,
+            settings,
+            size,
+            lateness,
+            target_of(options),
+            keep,
+            metrics,
+            kafka_config,
         )
         execution = Execution(options["runner"], options["workers"], options["master"], context.obj)
         summary = watch(job, execution, stopped)

@@ -18,25 +18,29 @@ import pyarrow as pa
 
 from ...filtering.settings import Settings
 from ...filtering.sums.cell_sums import CellSums
+from ...schemas.conditions.coverage import coverage_of
 from ...schemas.conditions.table import Conditions
-from ...schemas.errors import BadFileError, InputError
+from ...schemas.errors import InputError
 from ...schemas.events.plan import Plan
 from ...schemas.results.files import CONSTANTS, read_manifest, read_table
 from ...schemas.storage.publish import check_destination, publish_folder
 from ...schemas.storage.urls import redact
+from ...schemas.store.address import shown
+from ...schemas.validity import Coverage
 from ...transforms.procedures.calibration import Calibration, calibration
 from ..inputs import Inputs, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
+from ..publishing import Target, check_target, publish
 from ..recorded.conditions import with_reasons
 from ..recorded.look import Overrides
 from ..recorded.start import SetUp, refuse_with_conditions, set_up
 from ..results import summarise, write_calibration
 from ..running.passes import Execution, Passes
-from ..state.fixed_setup import FixedSetup
+from ..state.fixed_setup import FixedSetup, pinned
 from ..state.folder import RECORD, State, is_within, open_state, reading
 from ..state.metrics import Metrics, check_metrics_file
 from ..state.new_files import NewFiles
-from ..state.positions import Positions
+from ..state.positions import Positions, own_files
 from ..state.shape_changes import Followed, follow_changes, renewed_cells
 from ..summary import Summary
 
@@ -56,6 +60,7 @@ def calibrate_scheduled(
     execution: Execution,
     overwrite: bool = False,
     overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
+    target: Target | None = None,
     metrics: str | None = None,
 ) -> Summary:
     if state_folder and (is_within(state_folder, output) or is_within(output, state_folder)):
@@ -65,8 +70,9 @@ def calibrate_scheduled(
         )
     refuse_with_conditions(inputs, overrides)
     check_metrics_file(metrics)
+    inputs, pins = pinned(inputs, state_folder)
     opened = inputs.open(settings) if inputs.conditions else None
-    own = [output, state_folder, *filter(None, [metrics])]
+    own = [output, state_folder, *own_files(target and target.store, metrics)]
     with open_state(state_folder, "calibrate") as state:
         health, setup = Metrics(metrics, output, state), None
         if opened is None:
@@ -76,21 +82,16 @@ def calibrate_scheduled(
                 return Summary(["No events so far.", f"{redact(output)} stays as it is."])
             inputs, settings = setup.applied(inputs, settings)
             opened = inputs.open(settings)
-        run = _Run(state, *opened, setup, output, overwrite, execution, health)
-        attempts_left = ATTEMPTS
-        while True:
-            files, attempts_left = NewFiles.listed(run.inputs, own, state), attempts_left - 1
-            try:
-                summary = run.count(files)
-                break
-            except BadFileError as error:
-                if not (attempts_left and files.has_changed(error.path)):
-                    raise
-                log.info("%s changed while it was read: starting again", error.path)
+        run = _Run(state, *opened, pins, setup, output, overwrite, execution, target, health)
+        # A result that a crash or an outage kept from the store goes there before it is replaced.
+        earlier = run.send() if state.record.get("sent_to") == "" else Summary([])
+        summary, files = run.count_with_retries(own)
+        sent = run.send()
         rows = dict(read_manifest(output)["counts"]) if run.written() else {}
         rows.pop("rows_read", None)
         health.write(time.time(), rows, {"passed_over": len(files.skipped)})
-    return summary
+    lines = [*earlier.lines, *summary.lines, *sent.lines]
+    return Summary(lines, [*earlier.warnings, *summary.warnings, *sent.warnings], summary.status)
 
 
 @dataclass
@@ -101,10 +102,12 @@ class _Run:
     inputs: Inputs
     conditions: Conditions
     settings: Settings
+    pins: dict[str, str]
     setup: SetUp | None
     output: str
     overwrite: bool
     execution: Execution
+    target: Target | None
     metrics: Metrics
 
     def written(self) -> int | None:
@@ -115,7 +118,30 @@ class _Run:
             return None
         return origin.get("generation") if origin.get("id") == self.state.record["id"] else None
 
-    def count(self, files: NewFiles) -> Summary:
+    def send(self) -> Summary:
+        """Publish the output to the store, unless that has been done or the output is behind."""
+        record, target = self.state.record, self.target
+        if target is None or record.get("sent_to") == shown(target.store):
+            return Summary([])
+        if "sums" not in record or self.written() != record["sums_generation"]:
+            return Summary([])
+        sent = publish(self.output, target)
+        self.state.commit({"sent_to": shown(target.store)}, record["data"])
+        return sent
+
+    def count_with_retries(self, own: list[str]) -> tuple[Summary, NewFiles]:
+        """Count what is new, and start again if a file is renamed or replaced meanwhile."""
+        attempts_left = ATTEMPTS
+        while True:
+            files, attempts_left = NewFiles.listed(self.inputs, own, self.state), attempts_left - 1
+            try:
+                return self._count(files), files
+            except InputError:
+                if not (attempts_left and files.have_changed()):
+                    raise
+                log.info("a file changed while it was read: starting again")
+
+    def _count(self, files: NewFiles) -> Summary:
         """Add what is new in some files to the state, and bring the output up to date."""
         state, inputs, skip = self.state, self.inputs, self.inputs.skip_bad_files
         basis = FixedSetup.restore(state, inputs, self.conditions, self.settings)
@@ -134,14 +160,16 @@ class _Run:
             lines = [_nothing_new(files.positions), f"{redact(self.output)} stays as it is."]
             return Summary(lines, [*reading_warnings(work), *warnings])
 
-        is_first, basis = (
-            basis is None,
-            basis or FixedSetup.of(self.conditions, self.settings, work),
-        )
+        basis = basis or FixedSetup.of(self.conditions, self.settings, work)
+        coverage = coverage_of(work.pieces, basis.options)
+        if self.target and work.pieces:
+            check_target(self.target, coverage)
         with self.execution.open(self.output) as passes:
             calibrate = partial(self._calibrate, basis, passes, is_current)
             followed, work = without_damaged_files(calibrate, work, skip)
-        return self._publish(basis, followed, work, files, passes, is_first)
+        if work.skipped:
+            coverage = coverage_of(work.pieces, basis.options)
+        return self._write(basis, followed, work, coverage, files, passes)
 
     def _calibrate(
         self, basis: FixedSetup, passes: Passes, is_current: bool, work: Plan
@@ -162,14 +190,14 @@ class _Run:
         name = self.state.record.get(entry)
         return self.state.read_sums(name) if name else CellSums()
 
-    def _publish(
+    def _write(
         self,
         basis: FixedSetup,
         followed: Followed,
         work: Plan,
+        coverage: Coverage,
         files: NewFiles,
         passes: Passes,
-        is_first: bool,
     ) -> Summary:
         state, setup, result = self.state, self.setup, with_reasons(followed.result)
         assert result.state is not None
@@ -178,17 +206,20 @@ class _Run:
         found = state.record.get("last_run", {})
         if work.pieces:
             found = {"drift": followed.drift(), "warnings": followed.warnings()}
+            found["coverage"] = coverage.described()
             renewed = renewed_cells(followed.before, result.constants)
             self.metrics.note_result(result.constants, renewed, followed.changed, time.time())
             self.metrics.note_event(files.newest)
         warnings = [*basis.conditions.warnings, *reading_warnings(work), *result.warnings]
         warnings += [*found.get("warnings", ()), *of_files, *(setup.warnings if setup else ())]
-        warnings += _thin_start(result) if is_first else []
+        warnings += [] if "sums" in state.record else _thin_start(result)
         added = {"new_files": files.counted, "new_rows": followed.new_rows}
         generation = state.record["generation"] + 1
+        given, origins = self.inputs.conditions, self.conditions.origins
+        inputs = described_inputs([], given, work.skipped, self.inputs.phase, origins)
         record = {
-            "inputs": described_inputs([], self.inputs.conditions, work.skipped, self.inputs.phase)
-            | {"events": files.positions.described()},
+            "inputs": inputs | {"events": files.positions.described()},
+            "coverage": found.get("coverage", coverage.described()),
             "options": described_options(basis.settings, basis.options),
             "state": {"id": state.record["id"], "generation": generation, **added},
             "drift": found.get("drift"),
@@ -205,6 +236,8 @@ class _Run:
                 "recent_sums": state.write_sums(followed.recent) if len(followed.recent) else None,
                 "sums_generation": generation,
                 "last_run": found,
+                "pins": self.pins,
+                "sent_to": "" if self.target else None,
                 **({"setup": setup.stored(state)} if setup else {}),
             }
             self._commit(content, files.positions)

@@ -14,8 +14,10 @@ from ...filtering.simulated_pulse import Pulse
 from ...filtering.simulation import KINDS, Detector, Events, Scenario
 from ...schemas.keys import Keys
 from ...schemas.results.files import list_column, stamped, write_manifest, write_table
+from ...schemas.storage.listing import list_files
 from ...schemas.storage.publish import publish_folder
-from ...schemas.storage.urls import filesystem, join, redact
+from ...schemas.storage.urls import filesystem, join, open_file, redact
+from ..kafka.topic import Topic, messages_of, send
 from ..manifest import manifest
 from ..summary import Summary
 
@@ -36,9 +38,14 @@ class Size:
     seed: int = 0
     #: The length of the records in a digitiser's file; None for no such file.
     digitiser: int | None = None
+    #: The events' run; None for no such column.
+    run: int | None = None
 
 
-def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = False) -> Summary:
+def simulate(
+    output: str, size: Size, scenario: Scenario, overwrite: bool = False, topic: Topic | None = None
+) -> Summary:
+    """Write a simulation into a folder, and then send its events to a topic if there is one."""
     detector_rng, event_rng, noise_rng, digitiser_rng = np.random.default_rng(size.seed).spawn(4)
     detector = Detector.make(size.cells * size.gains, detector_rng, size.n_samples, size.spread)
     ids = np.arange(size.cells).repeat(size.gains)
@@ -52,6 +59,8 @@ def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = Fals
 
     with publish_folder(output, overwrite, kind="simulation") as folder:
         events = _row_groups(detector, key_columns, size.events, scenario, event_rng)
+        if size.run is not None:
+            events = (t.append_column("run", pa.repeat(size.run, len(t))) for t in events)
         _write_files(events, join(folder, "events"))
         noise = _row_groups(detector, key_columns, size.noise_events, quiet, noise_rng)
         _write_files(noise, join(folder, "noise"))
@@ -72,7 +81,20 @@ def simulate(output: str, size: Size, scenario: Scenario, overwrite: bool = Fals
             _write_digitiser(size.digitiser, size.events, scenario, digitiser_rng, folder)
         write_manifest(manifest("simulate", options=asdict(size) | asdict(scenario)), folder)
     rows = len(keys) * size.events
-    return Summary([f"Simulated {rows:,} events of {size.cells:,} cells in {redact(output)}"])
+    lines = [f"Simulated {rows:,} events of {size.cells:,} cells in {redact(output)}"]
+    if topic is not None:
+        sent = send(topic, _messages(join(output, "events")))
+        lines.append(f"Sent them to {topic} in {sent:,} messages.")
+    return Summary(lines)
+
+
+def _messages(folder: str) -> Iterator[bytes]:
+    """Yield the events as a readout would send them, without their truth."""
+    for file in list_files([folder]):
+        with open_file(file.path) as source, pq.ParquetFile(source) as events:
+            names = [name for name in events.schema_arrow.names if not name.startswith("true_")]
+            for group in range(events.num_row_groups):
+                yield from messages_of(events.read_row_group(group, names))
 
 
 def _write_pulse(detector: Detector, url: str) -> None:

@@ -13,12 +13,16 @@ from pathlib import Path
 from ...schemas.errors import InputError
 from ...schemas.storage.urls import absolute, is_local, redact
 from ...schemas.storage.work_folders import work_folder
+from ...schemas.validity import Axis, Coverage, Span
 from ...transforms.procedures.prepare import resolve_fit
 from ..kafka.topic import Topic, is_topic
+from ..publishing import check_target
 from ..running.choose import open_runner
 from ..running.passes import Execution
+from ..state.fixed_setup import pinned
 from ..state.folder import RECORD, State, is_within, open_state, reading
 from ..state.metrics import check_metrics_file
+from ..state.positions import own_files
 from ..streaming import flink, workers
 from ..streaming.feed import Feed, Status
 from ..streaming.folder_feed import FolderFeed
@@ -49,9 +53,14 @@ def open_watch(job: Watch, execution: Execution) -> Iterator[tuple[Watcher, Engi
         )
     _check_folders(job)
     check_metrics_file(job.metrics)
-    inputs, conditions, settings = job.inputs.open(job.settings)
-    job = replace(job, inputs=inputs, settings=settings)
+    # A watch starts from a store's newest constants, whatever events are there already.
+    inputs, pins = pinned(replace(job.inputs, events=[]), job.state)
+    inputs, conditions, settings = replace(inputs, events=job.inputs.events).open(job.settings)
+    job = replace(job, inputs=inputs, settings=settings, pins=pins)
     resolve_fit(conditions, job.settings)
+    if job.target is not None:
+        axis = Axis.RUN if job.size is None else Axis.TIME
+        check_target(job.target, Coverage.around([Span(axis, 0)]))
     on_flink, one_pass = kind == "flink", job.settings.one_pass
     own = (workers if one_pass else flink).FLINK_OPTIONS if on_flink else ()
     options = {"workers": execution.workers, "master": execution.master, "streaming": on_flink}
@@ -115,7 +124,8 @@ def _open_feed(job: Watch, state: State, status: Status) -> Iterator[Feed]:
         with open_topic_feed(topic, options, state, status) as feed:
             yield feed
         return
-    own = [job.output, job.state, *job.inputs.conditions, *filter(None, [job.metrics])]
+    store = job.target and job.target.store
+    own = [job.output, job.state, *job.inputs.conditions, *own_files(store, job.metrics)]
     with reading(state.folder / RECORD):
         feed = FolderFeed(job.inputs.events, own, options, state, status)
     yield feed

@@ -5,18 +5,22 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...filtering.settings import Settings
 from ...schemas.conditions.table import Conditions
+from ...schemas.conditions.timeline import address_of, pins
 from ...schemas.errors import BadFileError, InputError
 from ...schemas.events.batch import ReadOptions
 from ...schemas.events.plan import Plan, plan
-from ...schemas.storage.listing import EventFile
-from ...schemas.storage.urls import redact
+from ...schemas.storage.listing import EventFile, list_files
+from ...schemas.storage.urls import absolute, redact
+from ...schemas.store.address import shown
 from ...transforms.procedures.front_end import reading_options
 from ...transforms.procedures.prepare import keyed_like, resolve_fit
 from ..inputs import Inputs, fitted_to
@@ -68,7 +72,7 @@ class FixedSetup:
         conditions = keyed_like(conditions.with_length(*lengths.values()), key_columns)
         if fingerprint(conditions) != known:
             raise InputError(
-                f"{', '.join(map(redact, inputs.conditions))}: the conditions differ from those "
+                f"{', '.join(map(shown, inputs.conditions))}: the conditions differ from those "
                 f"that {state.folder} was made with. Sums under different conditions do not add "
                 f"up. Use the earlier conditions, {_AFRESH}"
             )
@@ -100,6 +104,22 @@ class FixedSetup:
                 f"{', '.join(self.key_columns)}. Give such files a --state of their own.",
             )
         return work
+
+
+def pinned(inputs: Inputs, state_folder: str) -> tuple[Inputs, dict[str, str]]:
+    """Return the inputs with conditions that stay the same, and the ``pins`` for the state.
+
+    A store gives other constants after each version. A state keeps to those of its first run.
+    """
+    stored: dict[str, str] = {}
+    with suppress(OSError, ValueError, LookupError, TypeError):  # Opening the state says why.
+        record = json.loads(Path(absolute(state_folder), RECORD).read_text())
+        stored = dict(record["pins"]) if record["basis"] else {}
+    new = [path for path in inputs.conditions if address_of(path) and shown(path) not in stored]
+    files = list_files(inputs.events, allow_empty=True) if new and inputs.events else []
+    found = stored | dict(zip(map(shown, new), pins(new, files, inputs.options), strict=True))
+    conditions = [path + found.get(shown(path), "") for path in inputs.conditions]
+    return replace(inputs, conditions=conditions), found
 
 
 def fingerprint(conditions: Conditions) -> str:

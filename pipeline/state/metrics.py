@@ -47,7 +47,7 @@ class _Latest:
     renewed_file: str | None = None
 
 
-@dataclass
+@dataclass(eq=False)
 class _Families(Collector):
     """The metrics of one job. Each has the label ``output``, which tells jobs apart."""
 
@@ -106,7 +106,7 @@ class Metrics:
         return [self._latest.renewed_file] if self._latest.renewed_file else []
 
     def write(self, now: float, rows: Mapping[str, int], problems: Mapping[str, int]) -> None:
-        """Replace the file. `rows` are by their fate, and `problems` count input that is unused."""
+        """Replace the file. `rows` are by their fate, and `problems` by their kind."""
         if self._path is None:
             return
         latest, found = self._latest, _Families(self._output)
@@ -115,7 +115,12 @@ class Metrics:
             lag = max(now - latest.newest_event, 0)
             found.add("lag_seconds", "The age of the newest event that was counted.", lag)
         found.add("rows", "Rows that were read, by what became of them.", rows, "fate")
-        found.add("unused_input", "Files and messages that were not counted.", problems, "kind")
+        found.add(
+            "problems",
+            "Input that was not counted, and windows not in the store.",
+            problems,
+            "kind",
+        )
         found.add("cells", "Cells of the latest result.", latest.cells, "status")
         found.add("cells_with_finding", "Cells of the latest result.", latest.findings, "finding")
         found.add("cells_drifted", "Cells that drifted in the latest result.", latest.drifted)

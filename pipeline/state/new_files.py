@@ -12,7 +12,7 @@ from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import BadFileError
 from ...schemas.events.plan import Plan
 from ...schemas.storage.listing import EventFile, list_files
-from ...schemas.storage.urls import absolute, is_local, redact
+from ...schemas.storage.urls import absolute, is_local
 from ..inputs import Inputs
 from .folder import RECORD, State, reading
 from .positions import NotReadyError, Portion, Positions, confirm, has_changed, look_at, without
@@ -55,9 +55,9 @@ class NewFiles:
         files = without(list_files(inputs.events, allow_empty=True), own)
         return cls([file for file in files if not positions.is_untouched(file)], inputs, positions)
 
-    def has_changed(self, name: str) -> bool:
-        """Tell whether one of these files is no longer as it was listed."""
-        return any(has_changed(file) for file in self.files if redact(file.path) == name)
+    def have_changed(self) -> bool:
+        """Tell whether any of these files is no longer as it was listed."""
+        return any(map(has_changed, self.files))
 
     def claim(self) -> list[EventFile]:
         """Return the files to plan, each with the span that is new in it."""

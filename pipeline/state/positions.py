@@ -27,6 +27,7 @@ from ...schemas.parsing.blame import blame
 from ...schemas.storage.access import info
 from ...schemas.storage.listing import EventFile
 from ...schemas.storage.urls import absolute, is_local, open_file, redact
+from ...schemas.store.address import shown
 from .folder import State
 
 #: Entries move from ``state.json`` to a file of their own at this many, so a commit stays small.
@@ -382,6 +383,12 @@ def hashes_of(path: str, offsets: Iterable[int]) -> dict[int, str]:
                 done += len(block)
             found[offset] = running.hexdigest()
     return found
+
+
+def own_files(store: str | None, metrics: str | None) -> list[str]:
+    """Return the files that a job writes beside its output and its state."""
+    ends = ("", "-journal", "-wal", "-shm")  # SQLite's companions of a database.
+    return [*(shown(store) + end for end in ends if store), *filter(None, [metrics])]
 
 
 def without(files: list[EventFile], own: Sequence[str]) -> list[EventFile]:

@@ -4,34 +4,40 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ...schemas.errors import InputError
 from ...schemas.events.window_store import WindowChunk
-from ...schemas.results import watch_folder
-from ...schemas.results.files import write_manifest
+from ...schemas.keys import KEY_COLUMNS
+from ...schemas.results import gate, watch_folder
+from ...schemas.results.files import (
+    CONSTANTS,
+    SET_ASIDE,
+    list_column,
+    read_table,
+    write_manifest,
+    write_table,
+)
 from ...schemas.storage.access import entries, info
-from ...schemas.storage.publish import publish_file, publish_folder
+from ...schemas.storage.publish import publish_file, publish_folder, result_file
 from ...schemas.storage.urls import join, redact
 from ...schemas.storage.work_folders import HIDDEN, parent, remove_stale, resolve, write_errors
 from ...transforms.procedures.calibration import Calibration
-from ..comparison import compare_constants, read_shapes
+from ..gate import Earlier, Gated, through_gate
 from ..manifest import anonymous, cells_by_status
-from ..results import write_calibration
+from ..results import with_options, write_calibration
 from ..state.metrics import Metrics
 from ..summary import tally
 from .watermarks import Watermarks
 
 log = logging.getLogger(__name__)
-
-#: The most drifted cells that a manifest lists. ``ofcal compare`` lists them all.
-MOST_LISTED = 1000
 
 
 @dataclass
@@ -87,34 +93,40 @@ class WindowFolder:
         name, revision = self.watermarks.name(start), 1
         if watch_folder.is_published(self.url, name):
             revision += watch_folder.read_window(self.url, name).manifest["window"]["revision"]
-        files = [chunk.described() for chunk in chunks]
-        drift = self._drift(name, result)
+        earlier = self._earlier(name)
+        gated = through_gate(with_options(result.constants, record["options"]), earlier)
+        warnings = [*result.warnings, *gated.warnings]
         record = record | {
             "window": {"name": name, "by": self.watermarks.by, "revision": revision},
             "validity": self._validity(start),
-            "drift": drift,
-            "inputs": {"events": files} | record["inputs"],
+            "gate": gated.gate,
+            "drift": gated.drift,
+            "inputs": record["inputs"] | {"events": [chunk.described() for chunk in chunks]},
+            "warnings": [*record["warnings"], *warnings],
         }
         with publish_folder(join(self.url, name), overwrite=True) as folder:
-            write_calibration(result, folder, "watch", record)
+            write_calibration(_in_force(result, gated), folder, "watch", record)
+            if gated.reference is not gated.constants:
+                write_table(gated.reference, join(folder, watch_folder.REFERENCE))
+            if gated.gate["kept"] and len(gated.set_aside):
+                write_table(gated.set_aside, join(folder, SET_ASIDE))
         self._point_to_latest()
         if self._latest == name:
-            good = np.isin(result.constants["status"].to_numpy(), ("ok", "pooled"))
-            metrics.note_result(
-                result.constants, good, drift["drifted"] if drift else 0, time.time()
-            )
+            measured = gated.constants[: len(result.constants)]
+            good = gate.grades(measured) >= gate.Grade.POOLED
+            good &= measured[gate.KEPT_FROM].is_null().to_numpy()
+            drifted = gated.drift["drifted"] if gated.drift else 0
+            metrics.note_result(result.constants, good, drifted, time.time())
         rows, cells = result.counts["rows_read"], tally(cells_by_status(result.constants))
         log.info("published %s revision %d: %d rows; cells: %s", name, revision, rows, cells)
-        for warning in result.warnings:
+        for warning in warnings:
             log.warning("%s: %s", name, warning)
-        if drift and drift["drifted"]:
-            log.warning("%s: %d cells drifted since %s", name, drift["drifted"], drift["against"])
 
-    def remove_old(self, keep: int) -> float | None:
+    def remove_old(self, keep: int, unsent: Collection[str]) -> float | None:
         """Remove all but the latest windows. Return when the last that went was made, if any did.
 
         A window that may still be revised stays, and so does the one before it, which holds the
-        last good constants for that revision.
+        last good constants for that revision. So do those that the store has yet to get.
         """
         names = watch_folder.window_names(self.url)
         needed = set(map(self.watermarks.name, self.watermarks.windows))
@@ -122,7 +134,7 @@ class WindowFolder:
         needed |= {before for before, name in pairwise(in_order) if name in needed}
         made = None
         for name in names[:-keep]:
-            if name not in needed:
+            if name not in needed and name not in unsent:
                 made = watch_folder.remove_window(self.url, name) or made
                 log.info("removed %s", name)
         return made
@@ -139,22 +151,17 @@ class WindowFolder:
         limits = {"start": start, "end": start + self.watermarks.size}
         return {name: datetime.fromtimestamp(t, UTC).isoformat() for name, t in limits.items()}
 
-    def _drift(self, name: str, result: Calibration) -> dict[str, Any] | None:
+    def _earlier(self, name: str) -> Earlier | None:
+        """Return the constants in force before a window: those of the last one published."""
         try:
             if (before := watch_folder.last_window(self.url, before=name)) is None:
                 return None
-            found = compare_constants(read_shapes(before.url), result.constants)
+            has_own = info(result_file(before.url, watch_folder.REFERENCE)).is_file
+            reference = read_table(before.url, watch_folder.REFERENCE) if has_own else None
+            return Earlier(before.name, read_table(before.url, CONSTANTS), reference)
         except InputError as error:
-            log.warning("%s is not compared with the window before: %s", name, error)
+            log.warning("%s has no earlier constants to keep or to compare with: %s", name, error)
             return None
-        return {
-            "against": before.name,
-            "against_revision": before.manifest["window"]["revision"],
-            "compared": found.compared,
-            "drifted": len(found.drifted),
-            "status_changed": sum(found.status_changes.values()),
-            "cells": found.drifted.to_pylist()[:MOST_LISTED],
-        }
 
     def _point_to_latest(self) -> None:
         if last := watch_folder.last_window(self.url):
@@ -166,3 +173,15 @@ class WindowFolder:
     def _write(self, name: str, content: dict[str, Any]) -> None:
         with publish_file(join(self.url, name), overwrite=True) as staging:
             write_manifest(content, parent(staging), name)
+
+
+def _in_force(result: Calibration, gated: Gated) -> Calibration:
+    """Return a result with the cells' last good constants, where those are better than its own."""
+    if not gated.gate["kept"]:
+        return result
+    histograms, absent = result.histograms, gated.constants[len(result.constants) :]
+    if len(absent):
+        empty = list_column(np.zeros((len(absent), len(result.settings.edges)), np.uint32))
+        keys = {name: absent[name] for name in KEY_COLUMNS if name in absent.column_names}
+        histograms = gate.stacked([histograms, pa.table(keys | {"before": empty, "after": empty})])
+    return replace(result, constants=gated.constants, histograms=histograms)

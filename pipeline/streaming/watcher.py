@@ -13,17 +13,19 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ...filtering.settings import Settings
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import BadFileError, InputError, OfcalError
 from ...schemas.events.plan import Plan
 from ...schemas.events.window_store import WindowChunk
-from ...schemas.storage.urls import absolute
+from ...schemas.results.watch_folder import is_published, window_order
+from ...schemas.storage.urls import join
 from ...transforms.windows import Pane
 from ..inputs import Inputs
-from ..manifest import described_options
+from ..manifest import described_inputs, described_options
+from ..publishing import Target, publish
 from ..state.fixed_setup import FixedSetup
 from ..state.folder import RECORD, State, reading
 from ..state.metrics import Metrics
@@ -37,6 +39,8 @@ log = logging.getLogger(__name__)
 
 #: Seconds between commits while a backlog is read, and between two writings of the metrics.
 _COMMIT_EVERY, _METRICS_EVERY = 5.0, 5.0
+#: Seconds before a store that has failed is tried again.
+SEND_RETRY = 60.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Watch:
     ----------
     size, lateness
         In seconds; no size means runs.
+    target
+        The store that gets each window.
     keep
         How many windows the output keeps; None for all.
     metrics, kafka_config
@@ -59,9 +65,12 @@ class Watch:
     settings: Settings
     size: int | None
     lateness: float
+    target: Target | None = None
     keep: int | None = None
     metrics: str | None = None
     kafka_config: str | None = None
+    #: What keeps conditions from a store the same; see `fixed_setup.pinned`.
+    pins: dict[str, str] = field(default_factory=dict)
 
 
 class Watcher:
@@ -76,6 +85,9 @@ class Watcher:
         self._stored_setup = state.record.get("basis")
         with reading(state.folder / RECORD):
             self.watermarks = self._restore_watermarks()
+            #: The windows that the store has yet to get, and when it is next tried.
+            self._unsent: set[str] = set(state.record.get("unsent", ()) if job.target else ())
+            self._send_due = 0.0
         self._metrics = Metrics(job.metrics, job.output, state)
         self._output = WindowFolder(job.output, state.record["id"], self.watermarks)
         self._output.check(str(state.folder))
@@ -84,7 +96,9 @@ class Watcher:
         self._told: Collection[str] = ()
         self._read: list[tuple[str, int]] = []
         for window in self.watermarks.unpublished():
-            window.published = max(window.published, self._output.covered(window.start))
+            if (covered := self._output.covered(window.start)) > window.published:
+                window.published = covered
+                self._note_unsent(window.start)
         self.commit()
         self._output.recover()
 
@@ -106,6 +120,7 @@ class Watcher:
         if self.watermarks.forget_final():
             self.status.changed = True
             self._thin_out()
+        self._send()
         self.commit_changes()
 
     def publish(self, pane: Pane, runner: str) -> None:
@@ -126,15 +141,18 @@ class Watcher:
             log.error("%s has no result: %s", name, pane.outcome)
             self.status.passed_over[name] = str(pane.outcome)
         else:
+            inputs, origins = self.job.inputs, self._conditions.origins
             record = {
-                "inputs": {"conditions": [absolute(url) for url in self.job.inputs.conditions]},
+                "inputs": described_inputs([], inputs.conditions, {}, inputs.phase, origins),
                 "options": described_options(self.setup.settings, self.setup.options),
                 "runner": runner,
                 "passes": pane.passes,
-                "warnings": [*self.setup.conditions.warnings, *pane.outcome.warnings],
+                "warnings": self.setup.conditions.warnings,
             }
             self._output.publish(chunks, pane.outcome, record, self._metrics)
+            self._note_unsent(window.start)
         window.published = count
+        self._send()
         self._thin_out()
         self.commit()
 
@@ -151,6 +169,8 @@ class Watcher:
             "timetable": self.watermarks.stored(),
             "status": status,
             "metrics": self._metrics.stored(),
+            "pins": self.job.pins,
+            "unsent": sorted(self._unsent),
         }
         self.state.commit(
             content, {*self.watermarks.files(), *position_files, *self._metrics.files()}
@@ -162,16 +182,40 @@ class Watcher:
             log.info("read %s: %d rows", name, rows)
         self.status.changed, self._read = False, []
 
+    def _note_unsent(self, start: int) -> None:
+        if self.job.target is not None:
+            self._unsent.add(self.watermarks.name(start))
+
+    def _send(self) -> None:
+        """Give the store the windows that it lacks, in order. While it is down, they wait."""
+        if self.job.target is None or time.monotonic() < self._send_due:
+            return
+        for name in sorted(self._unsent, key=window_order):
+            try:
+                if is_published(self.job.output, name):
+                    log.info(
+                        "%s: %s",
+                        name,
+                        publish(join(self.job.output, name), self.job.target).lines[0],
+                    )
+            except OfcalError as error:
+                log.error("%s is not in the store yet, and will be tried again: %s", name, error)
+                self._send_due = time.monotonic() + SEND_RETRY
+                return
+            self._unsent.remove(name)
+            self.status.changed = True
+
     def _write_metrics(self) -> None:
         counts = self.status.counts
         problems = {name: counts[name] for name in ("bad_messages", "lost_messages")}
         problems["passed_over"] = len(self.status.passed_over)
+        problems["unsent_windows"] = len(self._unsent)
         self._metrics.write(time.time(), {fate: counts[fate] for fate in FATES}, problems)
         self._metrics_due = time.monotonic() + _METRICS_EVERY
 
     def _thin_out(self) -> None:
         """With ``--keep``, remove old windows, and forget the files that are older still."""
-        if self.job.keep and (last_removed := self._output.remove_old(self.job.keep)):
+        if self.job.keep and (last_removed := self._output.remove_old(self.job.keep, self._unsent)):
             self.feed.forget(last_removed)
 
     def _restore_watermarks(self) -> Watermarks:

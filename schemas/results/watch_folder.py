@@ -15,6 +15,8 @@ from .files import read_manifest, read_versioned
 
 STATUS = "watch.json"
 LATEST = "latest.json"
+#: In a window: the constants against which the next looks for a slow creep, if not its own.
+REFERENCE = "reference.parquet"
 
 _NAME = re.compile(r"\d{8}T\d{6}Z|run-(-?\d+)")
 

@@ -17,6 +17,7 @@ from ofcal.pipeline.inputs import Inputs
 from ofcal.pipeline.jobs.watch import open_watch
 from ofcal.pipeline.running.passes import Execution
 from ofcal.pipeline.streaming.watcher import Watch
+from ofcal.schemas.events.batch import ReadOptions
 from ofcal.schemas.results.files import CONSTANTS, HISTOGRAMS, read_manifest, read_table
 from ofcal.schemas.results.watch_folder import is_published, read_window, window_names
 from support import Simulated, column, table_of
@@ -78,11 +79,14 @@ class Site:
 
 
 @contextmanager
-def watching(site, size=60, lateness=120, **settings):
-    """Yield a function that makes one turn of the job, so many seconds after EPOCH."""
-    inputs = Inputs([str(site.inbox)], [str(site.conditions)])
-    job = Watch(inputs, str(site.out), str(site.state), Settings(**settings), size, lateness)
-    with open_watch(job, Execution(workers=1)) as (watcher, engine):
+def watching(site, size=60, lateness=120, select=None, job=None, **settings):
+    """Yield a function that makes one turn of the job, so many seconds after EPOCH.
+
+    `job` has further fields of `Watch`.
+    """
+    inputs = Inputs([str(site.inbox)], [str(site.conditions)], ReadOptions(select=select))
+    given = inputs, str(site.out), str(site.state), Settings(**settings), size, lateness
+    with open_watch(Watch(*given, **(job or {})), Execution(workers=1)) as (watcher, engine):
 
         def turn(seconds):
             watcher.poll(EPOCH + seconds)
