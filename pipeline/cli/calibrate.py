@@ -18,6 +18,7 @@ from .options import (
     shared,
 )
 from .store import target_of
+from .streaming import METRICS
 from .terminal import finish
 
 CONDITIONS: Any = typer.Option(
@@ -56,6 +57,7 @@ def calibrate(
             metavar="DIR", help="Keep the sums here, and read only files that they do not cover."
         ),
     ] = None,
+    metrics: Annotated[str | None, METRICS] = None,
     noise: Annotated[list[str] | None, NOISE] = None,
     pulse_window: Annotated[str | None, WINDOW] = None,
     quiet_samples: Annotated[str | None, QUIET] = None,
@@ -75,6 +77,8 @@ def calibrate(
         _overrides(noise, pulse_window, quiet_samples, max_shift, bins),
     )
     output, overwrite, target = options["output"], options["overwrite"], target_of(options)
+    if metrics is not None and state is None:
+        raise InputError("--metrics is for a job that runs again and again. Add --state DIR.")
     with execution_of(context, options) as execution:
         if state is None:
             from ..jobs.calibrate import calibrate
@@ -85,7 +89,15 @@ def calibrate(
 
             with job_log():
                 summary = calibrate_scheduled(
-                    inputs, output, state, settings, execution, overwrite, overrides
+                    inputs,
+                    output,
+                    state,
+                    settings,
+                    execution,
+                    overwrite,
+                    overrides,
+                    target,
+                    metrics,
                 )
     finish(summary)
 
