@@ -11,6 +11,7 @@ usage() {
 ./run_local.sh docs            build the manual as a site in build/site; fails on a broken link
 ./run_local.sh flink           run the job on a two-worker Flink cluster and compare with a local run
 ./run_local.sh spark           the same on Spark; both need Java 17 and Maven
+./run_local.sh kafka           follow a topic on a real broker through kills, and compare with a batch run
 ./run_local.sh bench [ARGS]    measure speed and memory beside other tools
 
 Set PYTHON to choose the interpreter, which must be 3.11 or later.
@@ -78,6 +79,10 @@ docs)
 flink | spark)
     set_up
     exec python -P -m ofcal.pipeline.clusters.check "$word" "$@"
+    ;;
+kafka)
+    set_up kafka
+    exec python -P -m ofcal.pipeline.kafka.check "$@"
     ;;
 bench)
     set_up bench
