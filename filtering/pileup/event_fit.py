@@ -189,7 +189,7 @@ class EventFit:
         found, models = Measured.blank(len(rows)), self.pulses.templates
         if models is None:
             return found
-        amplitude, time, pedestal, q2, error = models.fit(rows, records)
+        amplitude, time, pedestal, q2, error = models.fit(rows, records)[:5]
         fitted = {"amplitude": amplitude, "error": error, "time": time, "pedestal": pedestal}
         return replace(found, q2=q2, ndf=models.ndf[rows].astype(float), **fitted)
 
