@@ -13,6 +13,7 @@ from scipy.special import chdtri
 from ..report.findings import UNTAUGHT_KEY, ndf_of, overall_median, piled_up
 from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
+from ..schemas.findings import DRAWN_RECORDS
 from ..schemas.results.files import (
     CONSTANTS,
     HISTOGRAMS,
@@ -33,12 +34,14 @@ _UNTAUGHT = "under the constants in force, which these events did not teach"
 def write_calibration(
     result: Calibration, folder: str, command: str, record: dict[str, Any]
 ) -> None:
-    """Write the three files of a result. `record` goes into the manifest, and has ``options``."""
+    """Write the files of a result. `record` goes into the manifest, and has ``options``."""
     constants = with_options(result.constants, record["options"])
     with ThreadPoolExecutor(1) as pool:
         histograms = pool.submit(write_table, result.histograms, join(folder, HISTOGRAMS))
         write_table(constants, join(folder, CONSTANTS))
         histograms.result()
+    if result.drawn is not None:
+        write_table(result.drawn, join(folder, DRAWN_RECORDS))
     cells = cells_by_status(constants)
     if result.settings.one_pass:
         record = record | {UNTAUGHT_KEY: _UNTAUGHT}

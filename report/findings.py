@@ -8,20 +8,12 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import chdtrc, chdtri, stdtrit
 
+from ..schemas import findings as stored
 from ..schemas.keys import GAIN_MASK, PHASE_MASK, Keys
 from ..schemas.results.files import matrix
 
 #: Each finding's name in the API and its words on the page, the gravest first.
-FINDINGS = {
-    "far_from_prediction": "Far from its prediction",
-    "not_restored": "Q² not restored",
-    "spread_in_time": "Times spread too far",
-    "amplitude_dependent": "Shape depends on amplitude",
-    "outliers": "Many outliers",
-    "unlike_peers": "Correction unlike its peers’",
-    "moved": "Moved from the constants in force",
-    "status": "Status not ok",
-}
+FINDINGS = {name: finding.title for name, finding in stored.FINDINGS.items()}
 #: This share of outliers is too many, however many the other cells have.
 MANY_OUTLIERS = 0.2
 #: No departure of fewer standard deviations counts: a detector has 10⁵ to 10⁶ cells.
@@ -146,24 +138,30 @@ def examine(
     )
     misfit = abs(np.log(median["after"] / chdtri(ndf, 0.5)))
     weight = status - constants["bad"].to_numpy() * 3.0  # A channel known to be bad is no news.
-    rules = {
-        "far_from_prediction": (flag_of(constants, "far_from_prediction"), size),
-        "not_restored": (failed, misfit),
-        "spread_in_time": (flag_of(constants, "spread_in_time"), misfit),
-        "amplitude_dependent": (flag_of(constants, "amplitude_dependent"), misfit),
-        "outliers": (many & ~failed, outliers),
-        "unlike_peers": (departure > 1, departure),
-        "moved": (moved[reasons.indices.to_numpy()], size),
-        "status": (status > 0, weight),
+    found = stored.findings_of(constants) | {
+        "outliers": many & ~failed,
+        "unlike_peers": departure > 1,
+        "moved": moved[reasons.indices.to_numpy()],  # Earlier formats say so only in the reason.
+        "status": status > 0,
     }
-    flags, gravity = (np.column_stack([rules[name][k] for name in FINDINGS]) for k in (0, 1))
-    gravity = np.nan_to_num(gravity)
+    if "held_back" in constants.column_names:
+        found["held_back"] = constants["held_back"].is_valid().to_numpy()
+    flags = np.column_stack([found.get(name, np.zeros(n, bool)) for name in FINDINGS])
+    # Among the cells that share a finding, the worst is that with the largest of these.
+    measures = {
+        "far_from_prediction": size,
+        "outliers": outliers,
+        "unlike_peers": departure,
+        "moved": size,
+        "status": weight,
+    }
+    gravity = [np.nan_to_num(measures.get(name, misfit)) for name in FINDINGS]
 
     flagged, gravest = flags.any(axis=1), flags.argmax(axis=1)
-    within = np.where(flagged, gravity[np.arange(n), gravest], median["after"])
+    within = np.where(flagged, np.choose(gravest, gravity), median["after"])
     order = np.lexsort((-within, gravest, ~flagged))
     place = n + np.argsort(order)
-    for flag, how in zip(flags.T, gravity.T, strict=True):
+    for flag, how in zip(flags.T, gravity, strict=True):
         rows = np.flatnonzero(flag)[np.argsort(-how[flag], kind="stable")]
         place[rows] = np.minimum(place[rows], np.arange(len(rows)))
     return Examination(median, outliers, size, significance, flags, order, place)

@@ -19,6 +19,8 @@ import pyarrow as pa
 COLUMN, SET_UP_COLUMN = "findings", "record_findings"
 #: The columns of the lowest and the highest amplitude that the constants vouch for.
 RANGE_COLUMNS = ("vouched_low", "vouched_high")
+#: The file of a result with some cells' drawn records and their fits, for the report to show.
+DRAWN_RECORDS = "drawn_records.parquet"
 #: All that the functions below read, so that a reader may leave out the other columns.
 COLUMNS_READ = (COLUMN, *RANGE_COLUMNS, "far_from_prediction", "chi2_restored", "spread_in_time")
 COLUMNS_READ += ("amplitude_dependent",)
@@ -93,7 +95,7 @@ _FINDINGS = (
     Finding(
         "phase_dependent",
         "Amplitude depends on arrival time",
-        Harm.WRONG,
+        Harm.DOUBT,
         "Some pulses lie at the edge of the record, or where the template does not hold.",
         "Move the trigger so that all pulses lie well inside the record, or try --model arrival.",
     ),
@@ -123,7 +125,7 @@ _FINDINGS = (
         "Height and area not proportional",
         Harm.NONE,
         "The sensor or its amplifier is not linear, so the amplitude is a height and no energy.",
-        "Calibrate the energy at several heights, or lower the gain.",
+        "Calibrate the energy at several heights, and name the term nonlinear in --model.",
     ),
     Finding(
         "uneven_cut",
@@ -138,6 +140,13 @@ _FINDINGS = (
         Harm.NONE,
         "The pedestal is wrong, or the largest pulses saturate or are distorted.",
         "Measure the pedestal again, give --saturation, or try --model auto.",
+    ),
+    Finding(
+        "saturated",
+        "Many pulses saturate",
+        Harm.NONE,
+        "Their peak or their undershoot reaches a rail, so they teach nothing and read less well.",
+        "Lower the gain, or move the pedestal away from the rail.",
     ),
     Finding(
         "outliers",
@@ -159,6 +168,13 @@ _FINDINGS = (
         Harm.NONE,
         "One pass had no fitting constants in force, and learned the cell from a few pulses.",
         "Wait for the next window, or calibrate again from these constants.",
+    ),
+    Finding(
+        "held_back",
+        "Keeps earlier constants",
+        Harm.NONE,
+        "The cell's newest constants were not fit to publish, so its last good ones stay in force.",
+        "Read the cell's held_back, which says why.",
     ),
     Finding(
         "status",
@@ -212,8 +228,8 @@ def named_in(column: pa.Array | pa.ChunkedArray) -> dict[str, np.ndarray]:
 def findings_of(constants: pa.Table) -> dict[str, np.ndarray]:
     """Return which cells (n,) have each finding, for constants of any format version.
 
-    A finding that no cell has is left out. So are ``outliers``, ``unlike_peers`` and ``status``,
-    which the report adds.
+    A finding that no cell has is left out. So are ``outliers``, ``unlike_peers``, ``held_back``
+    and ``status``, which the report adds.
     """
     found = named_in(constants[COLUMN]) if COLUMN in constants.column_names else {}
     for name, (column, meaning) in _OWN_COLUMNS.items():

@@ -17,6 +17,7 @@ from ..sums.columns import Counts
 from . import noise_run, scale, verdicts
 from .advice import Term, helpful_terms, spread_in_time, time_follows_amplitude
 from .bands import q2_growth
+from .fitted import FittedDraw, FittedRecords, fitted_by_filter
 from .judge import MANY_OUTLIERS, judge_q2, with_inverted_cells
 
 #: Returns drawn pulses (rows, places, N) of some cells, less the pedestal; NaN in free places.
@@ -33,6 +34,7 @@ class Conclusion:
     filter: Filter
     verdicts: Arrays
     columns: Arrays
+    draws: tuple[FittedDraw, ...]
 
 
 def conclude(
@@ -87,7 +89,17 @@ def conclude(
     columns |= scale.scale_columns(
         cells, first, shapes.shape, shapes.psi_error, corrected, settings
     )
-    return Conclusion(outcome, final, found, columns)
+    draws = () if drawn is None else (_fitted_draw(drawn, final, found["q2_cut"]),)
+    return Conclusion(outcome, final, found, columns, draws)
+
+
+def _fitted_draw(drawn: Drawn, final: Filter, cut: np.ndarray) -> FittedDraw:
+    def fit(rows: np.ndarray, places: int) -> FittedRecords:
+        samples = drawn(rows)[:, -places:]
+        order = np.full(samples.shape[:2], np.nan)
+        return fitted_by_filter(final[rows], cut[rows], samples, order)
+
+    return FittedDraw(np.arange(len(cut)), drawn(np.arange(0)).shape[1], fit)
 
 
 def _advice(

@@ -10,6 +10,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
+
+from ..ofc import Filter
 
 
 class FittedRecords(NamedTuple):
@@ -50,10 +53,27 @@ class FittedDraw(NamedTuple):
     places
         The most records that it holds of one cell.
     fit
-        ``fit(some, places)`` fits a random choice of at most `places` records in each of the
-        cells ``rows[some]``. Threads may call it at the same time.
+        ``fit(some, places)`` fits at most `places` records in each of the cells ``rows[some]``.
+        They are in the order of their hashes, which is random but repeatable. Threads
+        may call it at the same time.
     """
 
     rows: np.ndarray
     places: int
     fit: Callable[[np.ndarray, int], FittedRecords]
+
+
+def fitted_by_filter(
+    final: Filter, cut: np.ndarray, samples: np.ndarray, order: np.ndarray
+) -> FittedRecords:
+    """Fit records (n, P, N) to the fixed shapes of n cells, which cut Q² at `cut`."""
+    found = samples @ final.weights.swapaxes(1, 2)
+    residuals = samples @ final.residual.swapaxes(1, 2)
+    amplitude, q2 = found[..., 0], np.vecdot(residuals, residuals)
+    level = np.zeros_like(amplitude) if final.c is None else found[..., -1]
+    time = np.full_like(amplitude, np.nan)
+    if final.b is not None:
+        np.divide(found[..., 1], amplitude, out=time, where=amplitude > 0)
+    pulse = found @ final.columns - level[..., None]
+    p_value, passed = chdtrc(final.ndf, q2), q2 <= cut[:, None]
+    return FittedRecords(samples, pulse, level, amplitude, time, q2, p_value, passed, order)

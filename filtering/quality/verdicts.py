@@ -10,12 +10,11 @@ from ..sums.cell_sums import Arrays
 from ..sums.columns import Counts, Trend
 from .bands import q2_growth
 from .histograms import chi2_distance, value_at_rank
+from .medians import FALSE_ALARM
 
 #: The Kolmogorov–Smirnov distance from χ² that is let pass, beyond statistical scatter. A noise
 #: level that is stated 2% wrong gives about this.
 KS_TOLERANCE = 0.02
-#: The chance that a test below fires on a sound cell. A detector has 10⁵ to 10⁶ cells.
-FALSE_ALARM = 1e-8
 #: Amplitudes whose RMS is below this share of their mean cannot show a dependence on amplitude.
 LEAST_SPREAD = 0.125
 

@@ -21,6 +21,7 @@ from ...schemas.errors import InputError
 from ...schemas.keys import Keys
 from . import tables
 from .diagnostics import calibration_hints
+from .findings import drawn_table, findings_of
 from .passes import keys_of, unusable_rows
 from .prepare import all_cells, cells_of, check_cell_count, pools_of
 
@@ -50,6 +51,8 @@ class Calibration:
     state: CellSums | None = None
     #: After one pass: the constants in force for the next window.
     in_force: CellSums | None = None
+    #: The table of ``drawn_records.parquet``, unless no records were drawn.
+    drawn: pa.Table | None = None
 
     @property
     def untaught(self) -> bool:
@@ -115,9 +118,11 @@ class Detector:
         shapes, problems = learned.shapes, tables.problems(conditions, rows, learned.outcome)
         published = replace(self.cells, shape=shapes.shape, derivative=shapes.derivative)
         given = tables.condition_columns(conditions, keys, rows, published)
+        found = findings_of(learned, self.cells, conditions, rows, settings)
         made = (
             tables.status_columns(learned.outcome, problems)
             | tables.learned_columns(learned, settings.fitted)
+            | found.columns()
             | context_columns(asdict(settings), len(keys))
         )
         constants = pa.table({name: given[name] for name in given if name not in made} | made)
@@ -131,9 +136,11 @@ class Detector:
             constants,
             tables.histogram_table(constants, learned, settings),
             counts,
-            calibration_hints(conditions, keys, learned, counts, settings) + learned.warnings,
+            calibration_hints(conditions, keys, learned, found, counts, settings)
+            + learned.warnings,
             settings,
             state,
+            drawn=drawn_table(constants, learned),
         )
 
 

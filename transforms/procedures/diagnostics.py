@@ -12,7 +12,9 @@ from ...filtering.status import REASON_OF, Outcome, is_corrected
 from ...filtering.sums.columns import Counts
 from ...schemas.conditions.table import Conditions
 from ...schemas.events.batch import FAULTS
+from ...schemas.findings import FINDINGS, Harm
 from ...schemas.keys import Keys
+from .findings import Found
 
 #: The flat filter's amplitude is far from the pulse's height beyond this factor.
 FLAT_SCALE = 2.5
@@ -20,6 +22,8 @@ _FROM_DRAWN = {
     Outcome.MOVED: "The pulse has moved too far from the constants in force",
     Outcome.NOT_IN_FORCE: "No constants were in force for the pulses",
 }
+#: These findings have warnings of their own below, which also weigh how many cells share them.
+_WORDED_APART = ("not_restored", "amplitude_dependent", "moved")
 _SIGNS = {
     Term.ARRIVAL: "arrive at different times",
     Term.NONLINEAR: "change with the amplitude",
@@ -30,7 +34,12 @@ _SIGNS = {
 def row_hints(counts: dict[str, int]) -> list[str]:
     """Speak up if rows could not be used, and loudly if most could not."""
     lost = {cause: counts[cause] for cause in ("no_key", *FAULTS) if counts[cause]}
-    total, rows = sum(lost.values()), counts["rows_read"]
+    total, rows = sum(lost.values()), counts["rows_read"] - counts.get("deselected", 0)
+    if counts["rows_read"] and not rows:
+        return [
+            f"--select chose none of the {counts['rows_read']:,} rows. Check its values: text is "
+            "compared letter for letter."
+        ]
     causes = ", ".join(f"{count:,} {cause}" for cause, count in lost.items())
     if 2 * total > rows:
         return [
@@ -58,7 +67,12 @@ def among(keys: Keys, chosen: np.ndarray) -> str:
 
 
 def calibration_hints(
-    conditions: Conditions, keys: Keys, learned: Learned, counts: dict[str, int], settings: Settings
+    conditions: Conditions,
+    keys: Keys,
+    learned: Learned,
+    found: Found,
+    counts: dict[str, int],
+    settings: Settings,
 ) -> list[str]:
     outcome = learned.outcome
     total = dict(zip(Counts._fields, learned.sums["counts"].sum(axis=0).tolist(), strict=True))
@@ -87,7 +101,7 @@ def calibration_hints(
             "the other cells. Check the wiring and the pedestal, or calibrate these cells apart "
             "with the other --polarity."
         )
-    if 2 * counts["saturated"] > counts["rows_read"]:
+    if 2 * counts["saturated"] > counts["rows_read"] and settings.saturation is not None:
         hints.append(
             "Most events count as saturated. --saturation is the raw ADC value of the rail."
         )
@@ -108,7 +122,24 @@ def calibration_hints(
         hints += _flat_hints(keys, learned, settings)
     if pedestal := _pedestal_hint(conditions, learned, counts, settings):
         return hints + pedestal  # Every other finding follows from it.
-    return hints + _scale_hints(keys, learned) + _verdict_hints(keys, learned, settings)
+    return hints + _finding_hints(keys, found) + _verdict_hints(keys, learned, found, settings)
+
+
+def _finding_hints(keys: Keys, found: Found) -> list[str]:
+    """Give each finding with its likely cause, what becomes of the events, and the remedy."""
+    hints = []
+    for name, finding in FINDINGS.items():
+        cells = found.named.get(name)
+        if cells is None or not cells.any() or name in _WORDED_APART:
+            continue
+        fate = ""
+        if finding.harm == Harm.WRONG:
+            high = found.vouched_high[cells.argmax()]
+            fate = " No event passes there"
+            fate += "." if np.isnan(high) else f" above an amplitude of {high:.4g}."
+        where = among(keys, cells)
+        hints.append(f"{finding.title} in {where} ({name}). {finding.cause}{fate} {finding.remedy}")
+    return hints
 
 
 def _noise_run_hints(conditions: Conditions) -> list[str]:
@@ -181,20 +212,9 @@ def _pedestal_hint(
     ]
 
 
-def _scale_hints(keys: Keys, learned: Learned) -> list[str]:
-    far = np.ma.filled(learned.columns.get("far_from_prediction", np.zeros(0, bool)), False)
-    if not far.any():
-        return []
-    return [
-        f"The pulse is too far from its prediction for a correction in {among(keys, far)}. The "
-        "prediction sets the amplitude scale, so amplitudes there may be off by several %. Check "
-        "the run's timing, --samples and the predicted shape."
-    ]
-
-
-def _verdict_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str]:
+def _verdict_hints(keys: Keys, learned: Learned, named: Found, settings: Settings) -> list[str]:
     found, hints = learned.verdicts, []
-    judged = found["judged"]
+    judged = found["judged"] & ~named.wrong  # A fault of the cell explains its Q².
     if not judged.any():
         return []
 
@@ -208,12 +228,6 @@ def _verdict_hints(keys: Keys, learned: Learned, settings: Settings) -> list[str
             f"The shape does not fit the pulses in {among(keys, failing)}. Outliers are not "
             "rejected with --refine 0, and pile-up alone does this: try without that option."
         ]
-    if (spread := judged & found["spread_in_time"]).any():
-        hints.append(
-            f"The pulses' times spread too far for one shape in {among(keys, spread)}, as when "
-            "they come in two populations. Early and late pulses get wrong amplitudes, whatever "
-            "their Q²."
-        )
     if (untested := judged & ~found["amplitude_tested"]).any():
         what = "" if settings.fitted.pedestal else " A pedestal that has moved goes into the shape."
         hints.append(

@@ -63,7 +63,7 @@ def test_two_populations_in_time_are_found_and_named(share, delay, fit):
 def test_two_populations_are_found_where_q2_is_a_perfect_chi2():
     result = Run(EXPONENTIAL, -12.0 * chance(0.4)).calibrate()
     assert values(result, "chi2_restored") == values(result, "spread_in_time") == {True}
-    assert "two populations" in said(result)
+    assert "(spread_in_time)" in said(result)
 
 
 @pytest.mark.parametrize(("amplitudes", "knee"), [(EXPONENTIAL, 1500), (FLAT, 2250)])

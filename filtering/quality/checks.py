@@ -1,0 +1,199 @@
+"""Checks of a cell's constants against evidence that they were not fitted to.
+
+A model that learns a fault as a non-linearity, or as variation, has a good Q². But it cannot make
+the amplitude agree with both the height and the area of two kinds of pulse, it never saw the order
+of the records, and it is smooth where a clipping amplifier is not.
+
+Each check takes P records in each of n cells and returns (n,). It fires only on a difference that
+is both beyond chance, by `medians`, and large enough to matter. docs/explain/verdicts.md has more.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtr
+
+from .fitted import FittedRecords
+from .medians import FALSE_ALARM, bands_by, in_bands, medians_of
+
+#: Bands hold at least this many records if they can, since smaller ones have wide intervals.
+BAND_SIZE, MOST_BANDS = 64, 16
+#: Amplitudes that agree with the height and the area to within this share count as right.
+TOLERANCE = 0.02
+#: Pulses whose widths differ by this share are unlike. A gain that steps by 10% changes the width
+#: by 3 to 7%, and the shapers of working calorimeters change it by 1 or 2%.
+UNLIKE_WIDTHS = 0.025
+#: A smooth response changes its width by less than this for each factor e in amplitude, and what
+#: the model leaves of it by less than that share of the peak.
+STEEPEST_WIDTH, STEEPEST_RESIDUAL = 0.5, 0.04
+#: The smallest step in the residual that is a break, as a share of the peak.
+LEAST_STEP = 0.004
+#: A fault of the electronics moves all pulses of a height alike, whereas physics mixes shapes in
+#: changing shares. So a break must also exceed this many widths of the intervals.
+SHARPNESS = 1.0
+#: The median p-values of two bands may differ by this much. A Q² with 20 degrees of freedom that
+#: is 20% too large in one of them does that.
+UNEVEN_P = 0.25
+
+
+class Readings(NamedTuple):
+    """What P records in each of n cells say without the model's amplitude. Arrays are (n, P).
+
+    Attributes
+    ----------
+    height, area
+        Those of the record over those of its fitted pulse, less 1.
+    width
+        The logarithm of the record's own area over its height.
+    residual
+        (n, P, N): the record less its fitted pulse, over that pulse's peak.
+    noise
+        The noise of one sample over that peak.
+    """
+
+    amplitude: np.ndarray
+    height: np.ndarray
+    area: np.ndarray
+    width: np.ndarray
+    residual: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(
+        cls, records: FittedRecords, clear: np.ndarray, spans: np.ndarray, sigma: np.ndarray
+    ) -> Readings:
+        """Read the records that hold a `clear` (n, P) pulse. The others' readings mean nothing.
+
+        `spans` (n, N) is the time that each sample stands for, and `sigma` (n,) its noise. The
+        height is read where the fitted pulse is above 80% of its peak, and the area where it is
+        above 10%. Both edges are soft, so that no reading jumps as the pulse moves.
+        """
+        pulse = np.where(clear[..., None], records.pulse, 1).astype(np.float32)
+        peak, spans = _peak(pulse), spans[:, None].astype(np.float32)
+        shape = pulse / peak[..., None]
+        residual = (records.samples - records.level[..., None]).astype(np.float32)
+        residual = residual / peak[..., None] - shape
+        top, body = (shape - 0.8).clip(0) * spans, (5 * shape).clip(0, 1) * spans
+        fitted_area = _dot(body, shape)
+        height, area = _dot(top, residual) / _dot(top, shape), _dot(body, residual) / fitted_area
+        width = np.log(fitted_area) + area - height
+        return cls(records.amplitude, height, area, width, residual, sigma[:, None] / peak)
+
+    def at(self, index: tuple[np.ndarray, np.ndarray]) -> Readings:
+        """Return some places of some cells."""
+        return Readings(*(values[index] for values in self))
+
+
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("npi,npi->np", one, other)
+
+
+def _peak(pulses: np.ndarray) -> np.ndarray:
+    """Return the top of a parabola through the largest sample of each pulse and its neighbours."""
+    at = pulses.argmax(axis=2)[..., None]
+    inner = (at > 0) & (at < pulses.shape[2] - 1)
+    before, top, after = np.moveaxis(np.take_along_axis(pulses, at + inner * [-1, 0, 1], 2), 2, 0)
+    curvature = 2 * top - before - after
+    rise = (after - before) ** 2 / (8 * np.where(curvature > 0, curvature, np.inf))
+    return top + np.minimum(rise, top / 8)  # More would take a neighbour below zero.
+
+
+def differs_along(readings: Readings, key: np.ndarray) -> np.ndarray:
+    """Whether the amplitude, beside the height and the area, changes along `key` (n, P).
+
+    The key is the place in the run, or the arrival time.
+    """
+    measures = np.stack([readings.height, readings.area], axis=2)
+    bands = bands_by(key, MOST_BANDS // 2, BAND_SIZE)
+    return medians_of(measures, bands).gaps().max(axis=(1, 2)) > TOLERANCE
+
+
+def has_two_populations(readings: Readings) -> np.ndarray:
+    """Whether the widths about the model have two peaks, with a valley between them.
+
+    If a distribution has one peak, no bin of its histogram expects fewer entries than bins on both
+    sides of it. The valley must also be deep, and wider than the noise: a pickup line of constant
+    size gives two peaks that are 2.8 times its RMS apart.
+    """
+    values, bins = readings.area - readings.height, 16
+    low, high = np.quantile(values, [0.02, 0.98], axis=1)
+    step = np.maximum(high - low, UNLIKE_WIDTHS) / (bins - 2)
+    at = ((values - low[:, None]) / step[:, None] + 2).clip(0, bins + 1).astype(np.int64)
+    at += (bins + 2) * np.arange(len(at))[:, None]
+    counts = np.bincount(at.ravel(), minlength=len(at) * (bins + 2)).reshape(len(at), -1)[:, 1:-1]
+
+    least_distance = 2 * TOLERANCE + 3 * np.median(readings.noise, axis=1)
+    found = np.zeros(len(values), bool)
+    for valley in range(1, bins - 1):
+        left, right = counts[:, :valley], counts[:, valley + 1 :]
+        lower_peak, floor = np.minimum(left.max(axis=1), right.max(axis=1)), counts[:, valley]
+        distance = (valley + 1 + right.argmax(axis=1) - left.argmax(axis=1)) * step
+        beyond_chance = bdtr(floor, floor + lower_peak, 0.5) < FALSE_ALARM / bins**2
+        found |= beyond_chance & (3 * floor < lower_peak) & (distance > least_distance)
+    return found
+
+
+class Response(NamedTuple):
+    """How the pulse changes with the amplitude, in n cells.
+
+    Attributes
+    ----------
+    breaks
+        It changes faster somewhere than a smooth response does.
+    bends
+        The area is not proportional to the height.
+    sound_below
+        The amplitude below which neither is seen; NaN if there is none.
+    """
+
+    breaks: np.ndarray
+    bends: np.ndarray
+    sound_below: np.ndarray
+
+
+def response_of(readings: Readings) -> Response:
+    """Compare the widths and the residuals of bands in amplitude."""
+    bands = bands_by(readings.amplitude, MOST_BANDS, BAND_SIZE)
+    amplitudes, middle = in_bands(readings.amplitude, bands), bands.shape[2] // 2
+    widths = medians_of(readings.width[..., None], bands)
+    residuals = medians_of(readings.residual, bands)
+
+    # An offset, as from earlier pulses or a wrong pedestal, distorts each pulse by 1/A. It may be
+    # as large as the noise and the misfit of the smallest pulses together.
+    noise = in_bands(readings.noise, bands)[:, :, middle]
+    misfit = np.maximum(residuals.low[:, 0], -residuals.high[:, 0]).max(axis=1).clip(0)
+    offset = 2 * _differences(noise) * (1 + misfit / noise[:, 0])[:, None, None]
+    apart = _differences(np.log(amplitudes[:, :, middle]))
+    bends = widths.gaps() - offset > UNLIKE_WIDTHS
+    steep = widths.gaps(SHARPNESS) - offset > UNLIKE_WIDTHS + STEEPEST_WIDTH * apart
+    steep |= residuals.gaps(SHARPNESS) - offset > LEAST_STEP + STEEPEST_RESIDUAL * apart
+
+    # A band is suspect if it departs from a lower one. The fault may set in within the band before.
+    before = np.tril(steep | bends).any(axis=2).argmax(axis=1) - 1
+    sound_below = np.where(before > 0, amplitudes[np.arange(len(bands)), before, 0], np.nan)
+    return Response(steep.any(axis=(1, 2)), bends.any(axis=(1, 2)), sound_below)
+
+
+def _differences(values: np.ndarray) -> np.ndarray:
+    return abs(values[:, :, None] - values[:, None])
+
+
+def has_uneven_p_values(p_value: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """Whether the p-values (n, P) are higher or lower in one part of `key` than in another."""
+    bands = bands_by(key, 4, 2 * BAND_SIZE)
+    return medians_of(p_value[..., None], bands).gaps().max(axis=(1, 2)) > UNEVEN_P
+
+
+def loses_a_band(passed: np.ndarray, key: np.ndarray, spare_top: bool = False) -> np.ndarray:
+    """Whether most records (n, P) are rejected in one band of `key`, and most pass in another.
+
+    With `spare_top`, the last quarter does not count. Pile-up raises the amplitude, so the largest
+    records may well all be spoilt. `bands.largest_misfit` allows for that, and judges them.
+    """
+    bands = bands_by(key, MOST_BANDS, BAND_SIZE)
+    if spare_top:
+        bands = bands[:, : max(3 * bands.shape[1] // 4, 2)]
+    medians = medians_of(passed[..., None].astype(np.float32), bands)
+    return medians.gaps().max(axis=(1, 2)) > 0
