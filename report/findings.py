@@ -138,9 +138,10 @@ def examine(
     )
     misfit = abs(np.log(median["after"] / chdtri(ndf, 0.5)))
     weight = status - constants["bad"].to_numpy() * 3.0  # A channel known to be bad is no news.
-    found = stored.findings_of(constants) | {
+    found = stored.findings_of(constants)
+    found |= {
         "outliers": many & ~failed,
-        "unlike_peers": departure > 1,
+        "unlike_peers": found.get("unlike_peers", False) | (departure > 1),
         "moved": moved[reasons.indices.to_numpy()],  # Earlier formats say so only in the reason.
         "status": status > 0,
     }

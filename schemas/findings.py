@@ -103,8 +103,24 @@ _FINDINGS = (
         "far_from_prediction",
         "Far from its prediction",
         Harm.DOUBT,
-        "The prediction sets the amplitude scale, so amplitudes may be off by several percent.",
+        "The pulse is too far from its prediction, which sets the amplitude scale, so amplitudes "
+        "may be off by several percent.",
         "Check the run's timing, --samples and the predicted shape.",
+    ),
+    Finding(
+        "pileup_changed",
+        "Pile-up unlike the random triggers’",
+        Harm.DOUBT,
+        "The luminosity or the pedestal has changed since the random triggers were taken, so the "
+        "wrong mean is taken off each record.",
+        "Take random triggers during the run itself, and give them to ofcal noise --refine 0.",
+    ),
+    Finding(
+        "wrongly_pooled",
+        "Pooled with cells that it is unlike",
+        Harm.DOUBT,
+        "The cell has too few events for a shape of its own, and they do not fit its peers'.",
+        "Check the channel, and give it more events or another group.",
     ),
     Finding(
         "not_restored",
@@ -160,7 +176,7 @@ _FINDINGS = (
         "Correction unlike its peers’",
         Harm.NONE,
         "The cell's prediction is wrong, or its electronics have changed.",
-        "Compare the cell with an earlier result, and check its conditions.",
+        "Check the channel and its conditions, or give it a group of its own.",
     ),
     Finding(
         "moved",
@@ -228,8 +244,8 @@ def named_in(column: pa.Array | pa.ChunkedArray) -> dict[str, np.ndarray]:
 def findings_of(constants: pa.Table) -> dict[str, np.ndarray]:
     """Return which cells (n,) have each finding, for constants of any format version.
 
-    A finding that no cell has is left out. So are ``outliers``, ``unlike_peers``, ``held_back``
-    and ``status``, which the report adds.
+    A finding that no cell has is left out. The report adds ``outliers``, ``held_back`` and
+    ``status``, and tests for ``unlike_peers`` where ``--pool`` has not.
     """
     found = named_in(constants[COLUMN]) if COLUMN in constants.column_names else {}
     for name, (column, meaning) in _OWN_COLUMNS.items():

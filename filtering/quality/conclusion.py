@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..cells import Cells
 from ..ofc import Filter
+from ..pileup.learning import allow_for_luminosity
 from ..settings import Settings
 from ..shape.solution import Shapes
 from ..status import Outcome, is_corrected, is_excluded
 from ..sums.cell_sums import Arrays
 from ..sums.columns import Counts
+from ..sums.drawn import Draw
 from . import noise_run, scale, verdicts
 from .advice import Term, helpful_terms, spread_in_time, time_follows_amplitude
 from .bands import q2_growth
 from .fitted import FittedDraw, FittedRecords, fitted_by_filter
 from .judge import MANY_OUTLIERS, judge_q2, with_inverted_cells
 
-#: Returns drawn pulses (rows, places, N) of some cells, less the pedestal; NaN in free places.
-Drawn = Callable[[np.ndarray], np.ndarray]
+Drawn = Draw
 #: Drawn pulses are looked at in at most this many of the cells that fail.
 MOST_ADVISED = 4000
 
@@ -45,7 +45,7 @@ def conclude(
     outcome: np.ndarray,
     sums: Arrays,
     settings: Settings,
-    drawn: Drawn | None = None,
+    drawn: Draw | None = None,
 ) -> Conclusion:
     """Judge the cells, and make `shapes` those that are published.
 
@@ -76,6 +76,7 @@ def conclude(
     if settings.refine:  # Outliers that stay in the sums would pass for any of the terms.
         found["suggested_model"] = _advice(cells, final, sums, found, jitters, settings, drawn)
 
+    mended, found["pileup_changed"] = allow_for_luminosity(cells, final, shapes, sums["trend"])
     corrected = is_corrected(outcome)
     shapes.keep_input(~corrected, cells)
     first = scale.FirstPrediction.of(cells, final if settings.flat else selecting)
@@ -84,7 +85,8 @@ def conclude(
         factor = _rescale(cells, first, shapes, final, corrected, settings)
         if columns:
             columns["psi_error_noise"] *= factor[:, None]
-    if rescaled or (was_corrected != corrected).any() or (outcome == Outcome.NO_FILTER).any():
+    changed = mended | (was_corrected != corrected) | (outcome == Outcome.NO_FILTER)
+    if rescaled or changed.any():
         final = cells.filter(shapes.shape, shapes.derivative)
     columns |= scale.scale_columns(
         cells, first, shapes.shape, shapes.psi_error, corrected, settings
@@ -93,13 +95,12 @@ def conclude(
     return Conclusion(outcome, final, found, columns, draws)
 
 
-def _fitted_draw(drawn: Drawn, final: Filter, cut: np.ndarray) -> FittedDraw:
+def _fitted_draw(drawn: Draw, final: Filter, cut: np.ndarray) -> FittedDraw:
     def fit(rows: np.ndarray, places: int) -> FittedRecords:
-        samples = drawn(rows)[:, -places:]
-        order = np.full(samples.shape[:2], np.nan)
+        samples, order = drawn(rows)[:, -places:], drawn.order(rows)[:, -places:]
         return fitted_by_filter(final[rows], cut[rows], samples, order)
 
-    return FittedDraw(np.arange(len(cut)), drawn(np.arange(0)).shape[1], fit)
+    return FittedDraw(np.arange(len(cut)), drawn.taken.shape[1], fit)
 
 
 def _advice(
@@ -109,7 +110,7 @@ def _advice(
     found: Arrays,
     jitters: np.ndarray,
     settings: Settings,
-    drawn: Drawn | None,
+    drawn: Draw | None,
 ) -> np.ndarray:
     """Return the `Term`s that would help each cell in which the shape fails."""
     dependent = found["judged"] & found["amplitude_dependent"] & ~found["pedestal_off"]
@@ -121,7 +122,7 @@ def _advice(
         rows, (power, error) = rows[:: len(rows) // MOST_ADVISED + 1], q2_growth(sums)
         grows = ~(power < np.maximum(0.15, 2 * error))
         for part in np.array_split(rows, len(rows) * cells.shape.shape[1] // 4000 + 1):
-            terms[part] |= helpful_terms(cells[part], final[part], drawn(part), grows[part])
+            terms[part] |= helpful_terms(cells[part], final[part], drawn.usual()(part), grows[part])
     # Where only the largest pulses misfit, few of them are drawn. Variation then puts them just
     # beyond the cut, while a non-linearity bends the mean of the samples, or sets in sharply.
     rows = np.flatnonzero(dependent & (terms == 0))

@@ -14,7 +14,7 @@ from ...filtering.quality.fitted import FittedRecords
 from ...filtering.quality.judge import MANY_OUTLIERS
 from ...filtering.settings import Settings
 from ...filtering.shape.learn import FROM_DRAWN, Learned
-from ...filtering.status import is_corrected, is_excluded
+from ...filtering.status import Outcome, is_corrected, is_excluded
 from ...filtering.sums.columns import Counts
 from ...schemas import findings as stored
 from ...schemas.conditions.table import Conditions
@@ -67,9 +67,16 @@ def findings_of(
     faults, vouched_high = examine_draws(learned.draws, due, _spans(learned, cells), sigma)
     share, least = MANY_SATURATED
     saturated = counts.saturated > np.maximum(share * (counts.saturated + counts.selected), least)
-    far = learned.columns.get("far_from_prediction", np.zeros(len(cells), bool))
+    far, unlike = (
+        np.ma.filled(learned.columns.get(name, np.zeros(len(cells), bool)), False)
+        for name in ("far_from_prediction", "unlike_peers")
+    )
+    pooled = learned.outcome == Outcome.POOLED
     named = faults._asdict() | {
-        "far_from_prediction": np.ma.filled(far, False),
+        "far_from_prediction": far,
+        "pileup_changed": verdicts["pileup_changed"],
+        "wrongly_pooled": unlike & pooled,
+        "unlike_peers": unlike & ~pooled,
         "not_restored": judged & ~verdicts["chi2_restored"],
         "spread_in_time": judged & verdicts["spread_in_time"],
         "amplitude_dependent": judged & verdicts["amplitude_dependent"],
