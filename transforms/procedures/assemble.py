@@ -101,7 +101,7 @@ class Detector:
             seen = Keys.concatenate([seen, keys_of(earlier)]).unique()[0]
         keys, rows = all_cells(conditions, seen)
         cells = cells_of(conditions, settings.fitted, rows)
-        cells = replace(cells, pool=pools_of(conditions, keys, rows))
+        cells = replace(cells, pool=pools_of(conditions, keys, rows, settings.pool))
         if earlier is None:
             return cls(conditions, settings, keys, rows, cells, None, Counter())
         stored = spread(earlier.arrays, keys.find(keys_of(earlier)), len(keys))
