@@ -81,22 +81,22 @@ def enlarge(folder: str, cells: int, rng: np.random.Generator) -> None:
     write_table(pa.table(columns, metadata=table.schema.metadata), f"{folder}/constants.parquet")
 
 
-def many_versions(store: str, versions: int, rng: np.random.Generator) -> tuple[float, float]:
-    """Return the mean time to find a run's interval, and to read its constants as well."""
+def add_versions(store: str, versions: int) -> None:
     publish("small", Target(store, 0))
     with open_store(store, write=True) as opened:
         first = opened.entry(1)
         for start in range(1, versions):
             opened.publish(replace(first, start=start))
 
-    def find(moment: int) -> None:
+
+def look_up(store: str, moment: int) -> tuple[float, float]:
+    """Return the time to connect and find a run's interval, and to read its constants as well."""
+
+    def find() -> None:
         with open_store(store) as opened:
             assert opened.in_force(moment).source == moment + 1
 
-    runs = rng.integers(versions, size=50).tolist()
-    finding = timed(lambda: [find(moment) for moment in runs], 3)
-    reading = timed(lambda: [read_conditions(store, run=moment) for moment in runs], 3)
-    return finding / len(runs), reading / len(runs)
+    return timed(find), timed(lambda: read_conditions(store, run=moment))
 
 
 def reconstruct(conditions: str) -> float:
@@ -155,8 +155,11 @@ def main() -> None:
         print(f"  revert version 2, which 3 depends on: {timed(lambda: revert(store, 2)):.2f} s")
 
         print(f"{MEASURED_CELLS} cells")
-        for address, versions in ((few, 10), (many, options.versions)):
-            finding, reading = many_versions(address, versions, rng)
+        sizes = {few: 10, many: options.versions}
+        for address, versions in sizes.items():
+            add_versions(address, versions)
+        times = [[look_up(a, int(rng.integers(n))) for a, n in sizes.items()] for _ in range(100)]
+        for versions, (finding, reading) in zip(sizes.values(), np.median(times, 0), strict=True):
             print(
                 f"  among {versions:,} versions: found in {1e3 * finding:.2f} ms, found and read "
                 f"in {1e3 * reading:.1f} ms"

@@ -64,12 +64,12 @@ def through_gate(constants: pa.Table, earlier: Earlier | None) -> Gated:
     new = gate.graded(constants)
     if earlier is None:
         in_force = gate.carried(new, None)
-        record = _gate_record(in_force)
+        record = gate_record(in_force)
         return Gated(in_force, gate.not_good(new), in_force, record, None, _held(record))
 
     was = gate.graded(earlier.constants)
     in_force = gate.carried(new, was, earlier.name)
-    record = _gate_record(in_force)
+    record = gate_record(in_force)
     warnings, drift = _held(record), None
     if (differs := gate.mismatch(new, was)) and not record["kept"]:
         warnings.append(
@@ -90,7 +90,8 @@ def through_gate(constants: pa.Table, earlier: Earlier | None) -> Gated:
     return Gated(in_force, gate.not_good(new), reference, record, drift, warnings)
 
 
-def _gate_record(in_force: pa.Table) -> dict[str, Any]:
+def gate_record(in_force: pa.Table) -> dict[str, Any]:
+    """Count the cells that took new constants by grade, and list those that kept earlier ones."""
     kept = in_force[KEPT_FROM].is_valid().to_numpy()
     own = Counter(gate.grades(in_force)[~kept].tolist())
     named = [name for name in (*KEY_COLUMNS, HELD_BACK, KEPT_FROM) if name in in_force.column_names]
@@ -140,7 +141,7 @@ def _drift(
 
     step = compare_constants(gate.last_good(was), new)
     stepped, crept = note(step.drifted, "last_good"), 0
-    if reference is not earlier.constants:
+    if reference is not earlier.constants and len(reference):
         far = compare_constants(gate.last_good(gate.graded(reference)), new)
         crept = note(far.drifted, "reference")
     before = np.append(was["status"].to_numpy(), "absent")[Keys.from_table(was).find(keys)]
@@ -159,7 +160,7 @@ def _moved_on(reference: pa.Table, in_force: pa.Table, listed: Keys) -> pa.Table
 
     If no cell needs that, it is the same object, which need not be stored again.
     """
-    if gate.mismatch(in_force, reference):
+    if not len(reference) or gate.mismatch(in_force, reference):
         return in_force
     old, keys = gate.graded(reference), Keys.from_table(in_force)
     rows = Keys.from_table(old).find(keys)

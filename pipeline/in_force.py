@@ -226,7 +226,7 @@ class InForce:
             np.array(timeline.starts if timeline else [0]),
             [(str(valid.axis), valid.first, valid.last) for _, valid in limited],
             adopted.options.samples,
-            theirs.fitted.pedestal,
+            theirs.fit is not None and theirs.fitted.pedestal,
         )
         conditions, theirs, front = sets.fitted(number, adopted, conditions, theirs)
         return cls(sets, timeline, conditions, theirs, work, limited, (number, front))

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
+from ..schemas.keys import Keys
 from ..schemas.results import gate
 from ..schemas.results.files import (
     CONSTANTS,
@@ -118,8 +119,8 @@ def publish(result: str, target: Target, decision: Decision | None = None) -> Su
                 "coverage": coverage.described(),
             },
             "accepted": list(said.accept),
-            "gate": _shortened(gated.gate),
-            "drift": gated.drift and _shortened(gated.drift),
+            "gate": for_history(gated.gate),
+            "drift": gated.drift and for_history(gated.drift),
         }
         details = anonymous(details) | {"note": said.note}
         entry, changed = store.publish(
@@ -157,10 +158,15 @@ def _stored_through_gate(
     """Gate new constants and store the outcome. Return it, and the names of its payloads."""
     earlier, known = None, []
     if before:
-        was = reference = store.table(before.payload)
-        if (name := store.entry(before.source).reference) and name != before.payload:
-            reference = store.table(name)
-        earlier, known = Earlier(before.name, was, reference), [(reference, name)]
+        was, entry = store.table(before.payload), store.entry(before.source)
+        assert entry.reference is not None
+        reference = was if entry.reference == before.payload else store.table(entry.reference)
+        if before.payload == entry.payload:
+            known.append((reference, entry.reference))
+        else:  # What its held cells kept has changed, so their references may be withdrawn too.
+            held = Keys.from_table(was)[was[gate.KEPT_FROM].is_valid().to_numpy()]
+            reference = reference.filter(held.find(Keys.from_table(reference)) < 0)
+        earlier = Earlier(before.name, was, reference)
     gated = through_gate(constants, earlier)
     names = {"payload": store.add(gated.constants), "set_aside": store.add(gated.set_aside)}
     known.append((gated.constants, names["payload"]))
@@ -205,5 +211,5 @@ def _cells(constants: pa.Table, names: Sequence[str], flag: str, result: str) ->
     return chosen
 
 
-def _shortened(record: dict[str, Any]) -> dict[str, Any]:
+def for_history(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"cells": record["cells"][:MOST_IN_HISTORY]}

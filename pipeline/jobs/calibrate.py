@@ -7,7 +7,9 @@ from dataclasses import replace
 from ...filtering.settings import Settings
 from ...schemas.conditions.coverage import coverage_of
 from ...schemas.conditions.timeline import pins
+from ...schemas.errors import OfcalError
 from ...schemas.storage.publish import check_destination, publish_folder
+from ...schemas.storage.urls import redact
 from ...transforms.procedures.calibration import calibration
 from ..inputs import Inputs, fitted_to, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
@@ -67,6 +69,11 @@ def calibrate(
     with publish_folder(output, overwrite) as folder:
         write_calibration(result, folder, "calibrate", record)
     summary = summarise(result, output, warnings)
-    published = publish(output, target) if target else Summary([])
+    try:
+        published = publish(output, target) if target else Summary([])
+    except OfcalError as error:
+        raise OfcalError(
+            f"{error} The result is whole, in {redact(output)}: add it with ofcal publish."
+        ) from None
     lines = [*(setup.lines if setup else ()), *summary.lines, *published.lines]
     return Summary(lines, [*summary.warnings, *published.warnings], summary.status)

@@ -11,7 +11,8 @@ from ...schemas.results import watch_folder
 from ...schemas.storage.urls import join, redact
 from ...schemas.store.history import Entry, Store, open_store, withdrawn_by
 from ...schemas.validity import LATEST, Span
-from ..publishing import Decision, Target, knock_on
+from ..gate import gate_record
+from ..publishing import Decision, Target, for_history, knock_on
 from ..publishing import publish as publish_result
 from ..summary import Summary, tally
 
@@ -81,6 +82,8 @@ def _records(store: Store) -> list[dict[str, Any]]:
                 f"until_{axis}": None if end == LATEST else axis.value(end + 1),
                 "sha256": interval.payload,
             }
+            if interval.payload != entry.payload:  # Its held cells now keep other constants.
+                found["in_force"]["gate"] = for_history(gate_record(store.table(interval.payload)))
         elif standing:
             found["replaced_by"] = at_start[entry.start]
         return found | entry.details
@@ -105,7 +108,8 @@ def _lines(record: dict[str, Any]) -> list[str]:
 
 
 def _of_publication(record: dict[str, Any]) -> list[str]:
-    gate, drift, sha256 = record["gate"], record["drift"], (record["in_force"] or record)["sha256"]
+    now = record | (record["in_force"] or {})
+    gate, drift, sha256 = now["gate"], now["drift"], now["sha256"]
     lines = [f"{record['result']['path']} ({sha256[:12]}). New constants: {tally(gate['taken'])}."]
     if record["accepted"]:
         lines.append(f"Accepted by a person: {', '.join(record['accepted'])}.")

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import re
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
@@ -111,7 +112,11 @@ class Timeline:
     @classmethod
     def of(cls, address: Address) -> Timeline:
         if not address.is_store:
-            return cls(address, *_windows(address.path)[:2])
+            axis, windows = _windows(folder := address.path)
+            starts = [s for s, name in windows.items() if watch_folder.is_published(folder, name)]
+            if not starts:
+                raise _no_window(folder)
+            return cls(address, axis, starts)
         from ..store.history import open_store  # SQLAlchemy is slow to import.
 
         with open_store(address.path, address.as_of) as store:
@@ -178,18 +183,31 @@ def stored_constants(address: Address) -> tuple[bytes, Origin]:
 
 def window_in_force(address: Address) -> tuple[str, Span]:
     """Return the window that is in force where the address says, and until when it is."""
-    axis, starts, names = _windows(address.path)
-    index = Timeline(address, axis, starts).index(address.moment_along(axis))
-    end = [*starts, LATEST + 1][index + 1]
-    return join(address.path, names[index]), Span(axis, starts[index], end - 1)
+    folder = address.path
+    axis, windows = _windows(folder)
+    moment = address.moment_along(axis)
+
+    def published(starts: Iterable[int]) -> Iterator[int]:
+        return (start for start in starts if watch_folder.is_published(folder, windows[start]))
+
+    later = published(start for start in windows if start > moment)
+    earlier = published(start for start in reversed(windows) if start <= moment)
+    if (start := next(chain(earlier, later), None)) is None:
+        raise _no_window(folder)
+    return join(folder, windows[start]), Span(axis, start, next(later, LATEST + 1) - 1)
 
 
-def _windows(folder: str) -> tuple[Axis, list[int], list[str]]:
-    names = [n for n in watch_folder.window_names(folder) if watch_folder.is_published(folder, n)]
+def _windows(folder: str) -> tuple[Axis, dict[int, str]]:
+    """Return the names of a watch's windows by their starts, in order. Some may be unfinished."""
+    names = watch_folder.window_names(folder)
     if not names:
-        raise InputError(f"{shown(folder)} has no window yet. Wait until ofcal watch writes one.")
+        raise _no_window(folder)
     axis = Axis.RUN if names[0].startswith("run-") else Axis.TIME
-    return axis, [axis.moment(name.removeprefix("run-")) for name in names], names
+    return axis, {axis.moment(name.removeprefix("run-")): name for name in names}
+
+
+def _no_window(folder: str) -> InputError:
+    return InputError(f"{shown(folder)} has no window yet. Wait until ofcal watch writes one.")
 
 
 def _is_watch_folder(path: str) -> bool:

@@ -56,18 +56,17 @@ def graded(
         (n,) bool: the cells that a person has declared good, and those declared doubtful.
     """
     status = constants["status"].to_numpy()
+    grade = np.select([status == "ok", status == "pooled"], [Grade.OK, Grade.POOLED], 0)
+    why, kept_from = np.full(len(status), None, object), pa.nulls(len(status), pa.string())
+    why[grade == Grade.POOLED] = "too_few_events: corrected from its group"
+    none = grade == Grade.UNCORRECTED
+    why[none] = status[none] + ": " + constants["reason"].filter(none).fill_null("").to_numpy()
+    doubted = in_doubt(constants) & ~none
+    names = doubts_column(constants).filter(doubted).fill_null("a finding")
+    grade[doubted], why[doubted] = Grade.DOUBTED, "in_doubt: " + names.to_numpy(False)
     if GRADE in constants.column_names:
-        grade, why = grades(constants), constants[HELD_BACK].to_numpy()
-        kept_from = constants[KEPT_FROM]
-    else:
-        grade = np.select([status == "ok", status == "pooled"], [Grade.OK, Grade.POOLED], 0)
-        why, kept_from = np.full(len(status), None, object), pa.nulls(len(status), pa.string())
-        why[grade == Grade.POOLED] = "too_few_events: corrected from its group"
-        reason, none = constants["reason"].fill_null("").to_numpy(), grade == Grade.UNCORRECTED
-        why[none] = status[none] + ": " + reason[none]
-        doubted = in_doubt(constants) & ~none
-        names = doubts_column(constants).fill_null("a finding").to_numpy(zero_copy_only=False)
-        grade[doubted], why[doubted] = Grade.DOUBTED, "in_doubt: " + names[doubted]
+        grade, kept_from = grades(constants), constants[KEPT_FROM]
+        why = np.where(kept_from.is_valid().to_numpy(), constants[HELD_BACK].to_numpy(), why)
     if accept is not None:
         accept = accept & constants["ofc_a"].is_valid().to_numpy()
         grade, why = np.where(accept, Grade.OK, grade), np.where(accept, None, why)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 from ..storage.urls import absolute, is_local, redact
 
 _POSTGRESQL = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
 _SQLITE_URL = "sqlite:///"
-_SQLITE_HEADER = b"SQLite format 3\0"
+_SMALLEST_PAGE = 512
 _SUFFIXES = (".db", ".sqlite", ".sqlite3")
 
 
@@ -31,12 +33,22 @@ def is_store(address: str) -> bool:
     try:
         if path is None or not path.is_file():
             return False
-        with path.open("rb") as file:
-            head = file.read(len(_SQLITE_HEADER))
+        # A store whose first writer was killed is empty, or has a journal and no header yet.
+        if path.stat().st_size < _SMALLEST_PAGE:
+            return path.suffix in _SUFFIXES and not path.stat().st_size
+        return Path(f"{path}-journal").exists() or _has_sqlite_header(path)
     except (OSError, ValueError):
         return False
-    # A store whose first writer was killed has no header yet.
-    return head == _SQLITE_HEADER or (path.suffix in _SUFFIXES and not head.strip(b"\0"))
+
+
+def _has_sqlite_header(path: Path) -> bool:
+    """Only SQLite may open the file: closing it otherwise would free this process's locks on it."""
+    try:
+        with closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as database:
+            database.execute("PRAGMA user_version")
+    except sqlite3.Error as error:
+        return error.sqlite_errorname == "SQLITE_CORRUPT"  # Damaged, or being written.
+    return True
 
 
 def shown(address: str) -> str:

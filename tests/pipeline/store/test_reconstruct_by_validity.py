@@ -98,6 +98,15 @@ def test_constants_outside_their_validity_are_warned_of(ofcal, results):
     assert "1,200 rows have no run" in printed and "lie outside" not in printed
 
 
+def test_the_manifest_tells_two_files_of_one_name_apart(ofcal):
+    write_mixed(runs=[1])
+    for cells in (3, 4):
+        pq.write_table(prediction(cells), "c.parquet")
+        ofcal("reconstruct e.parquet --conditions c.parquet -o out --overwrite")
+        digest = hashlib.sha256(Path("c.parquet").read_bytes()).hexdigest()
+        assert manifest("out")["inputs"]["constants"] == [{"path": "c.parquet", "sha256": digest}]
+
+
 def test_a_watch_folder_serves_as_conditions_and_is_published(ofcal, results):
     Path("windows").mkdir()
     Path("windows/watch.json").write_text("{}")

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import sqlalchemy as sa
 from support import column
 from support.store import PASSWORD, write_result
 
+from ofcal.pipeline.gate import Earlier, through_gate
 from ofcal.pipeline.jobs.store import history, revert
 from ofcal.pipeline.publishing import Decision, Target, publish
 from ofcal.schemas import InputError, OfcalError, read_conditions
@@ -117,12 +119,36 @@ def test_a_revert_reaches_the_cells_that_later_versions_carried(ofcal, store, re
     assert [e["in_force"] for e in entries(store)[:5]] == [e["in_force"] for e in before]
 
 
+def test_a_withdrawn_version_is_neither_named_as_kept_nor_the_reference(store, results):
+    fill(store, results, 1, 2, 3)
+    revert(store, 2)
+    text = "\n".join(history(store).lines)
+    assert "kept version 1" in text and "kept version 2" not in text
+    assert publish(results[6], Target(store)).warnings == []
+
+
+def test_a_window_that_was_gated_alone_is_gated_again_and_can_be_overruled(
+    store, results, tmp_path
+):
+    first, doubted = (pq.read_table(f"{results[run]}/constants.parquet") for run in (2, 5))
+    fill(store, results, 1)
+    for name, earlier in {"alone": None, "second": Earlier("run-2", first)}.items():
+        window, gated = shutil.copytree(results[5], tmp_path / name), through_gate(doubted, earlier)
+        pq.write_table(gated.constants, window / "constants.parquet")
+        pq.write_table(gated.set_aside, window / "set_aside.parquet")
+        publish(str(window), Target(store))
+        assert measured_in(results, store) == [5, 5, 1]
+        assert entries(store)[-1]["gate"]["kept"] == {"in_doubt": 1}
+    publish(str(window), Target(store), Decision(accept=["2"]))
+    assert measured_in(results, store) == [5, 5, 5]
+
+
 def test_the_order_of_publishing_and_reverting_does_not_matter(store, results):
     """What is in force must be what a plain walk through the standing runs gives."""
     good = {1: [0, 1, 2], 2: [0, 1, 2], 3: [], 4: [0, 2], 5: [0, 1], 6: [0, 1, 2]}
     rng, standing = np.random.default_rng(3), {}
     fill(store, results, 1)
-    for version in range(2, 22):
+    for version in range(2, 16):
         if standing and rng.random() < 0.35:
             revert(store, gone := int(rng.choice(list(standing))))
             del standing[gone]

@@ -125,7 +125,7 @@ def test_ids_of_64_bits_and_a_default_row(load):
         ('{"1": {"sigma": 1}, "1": {"sigma": 2}}', "duplicate key"),
         (json.dumps(COLUMNS | {"sigma": [1]}), "sigma has 1 entries"),
         (json.dumps({"pedestal": 5, "cells": RECORDS}), "pedestal beside the table"),
-        (json.dumps({"format_version": 3, "cells": RECORDS}), "newer ofcal"),
+        (json.dumps({"format_version": 99, "cells": RECORDS}), "newer ofcal"),
         (json.dumps([RECORDS[0] | {"sigma": True}, RECORDS[1]]), "row 1: sigma has 'true'"),
         ("[" * 5000, "nested too deeply"),
     ],
@@ -248,8 +248,8 @@ def test_results_read_back(tmp_path):
     assert (keys(conditions), list(conditions.problem)) == ({"cell_id": [1, 3]}, ["", "no shape"])
     assert conditions.extra.column_names == ["ndf", "q2_cut", "eta"]
     assert (conditions.metadata, conditions.warnings) == ({"ofcal.format_version": "1"}, [])
-    with pytest.raises(InputError, match="version 3 by a newer ofcal"):
-        conditions_from_table(constants.replace_schema_metadata({"ofcal.format_version": "3"}))
+    with pytest.raises(InputError, match="version 99 by a newer ofcal"):
+        conditions_from_table(constants.replace_schema_metadata({"ofcal.format_version": "99"}))
 
 
 @pytest.mark.parametrize("name", ["pedestl", "ped", "Pedestal (ADC)", "baseline"])

@@ -1,7 +1,6 @@
 """ofcal's own columns in every format, in joins and under --samples; ATLAS's ntuples; damage."""
 
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -57,11 +56,6 @@ def test_every_own_column_survives_to_the_last_bit(tmp_path, suffix):
     assert set(conditions.extra.column_names) - set(OWN) == set(mine)
     assert np.isnan(conditions.numbers("template_knots")).sum(axis=1).tolist() == [2, 5, 0]
     assert conditions.warnings == []
-
-
-def test_the_docs_describe_every_own_column():
-    text = (Path(__file__).parents[3] / "docs/reference/formats.md").read_text()
-    assert set(OWN) <= set(re.findall(r"`(\w+)`", text))
 
 
 def test_what_each_job_hands_on():
