@@ -30,12 +30,17 @@ class Carried:
     numbers: Callable[[str], np.ndarray | None] = lambda _: None
     #: Each cell's row in the conditions, or −1.
     rows: np.ndarray | None = None
+    #: Columns with a row for each cell, which stand in for those of the conditions.
+    own: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __getitem__(self, rows: Any) -> Carried:
-        return self if self.rows is None else Carried(self.numbers, self.rows[rows])
+        own = {name: values[rows] for name, values in self.own.items()}
+        return Carried(self.numbers, None if self.rows is None else self.rows[rows], own)
 
     def get(self, name: str) -> np.ndarray | None:
         """Return (n,) or (n, width) values, NaN for cells without any; None without the column."""
+        if name in self.own:
+            return self.own[name]
         values = self.numbers(name)
         if values is None or self.rows is None:
             return values

@@ -21,7 +21,7 @@ from .procedures.calibration import Calibration
 from .procedures.front_end import reading_options
 from .procedures.one_pass import MOST_MISSED, learn_in_force
 from .procedures.passes import Pass, Procedure, Result, drive
-from .procedures.planning import open_conditions
+from .procedures.planning import open_conditions, with_noise_select
 from .procedures.prepare import prepare
 from .read import Form
 
@@ -40,7 +40,7 @@ class Job:
 
     @property
     def options(self) -> ReadOptions:
-        return reading_options(ReadOptions(), self.conditions)
+        return reading_options(with_noise_select(ReadOptions(), self.settings), self.conditions)
 
     def prepared(self, forms: Collection[Form]) -> tuple[Conditions, Settings]:
         """Return conditions and settings for events of these forms, as the commands do."""

@@ -87,8 +87,12 @@ def learn_in_one_pass(
     new: Arrays,
     earlier: Arrays | None,
     settings: Settings,
+    unfit: np.ndarray,
 ) -> Learned:
-    """Solve the sums of `one_pass_request`, and change `trial` to what is in force next."""
+    """Solve the sums of `one_pass_request`, and change `trial` to what is in force next.
+
+    Where `unfit`, the pass had a wrong pedestal or noise, and only the drawn pulses are used.
+    """
     selected = Counts.of(new["counts"]).selected.copy()
     sums = {name: new[name] for name in ("counts", "faulty", "before", "before_total")}
     sums |= no_moments(*cells.shape.shape) | {"q2_excess": np.zeros(len(cells))}
@@ -104,7 +108,7 @@ def learn_in_one_pass(
         own, before = trial[rows], earlier and rows_of(earlier, rows)
         pulses = None if drawn is None else drawn(rows)
         block = (cells[rows], start[rows], own, rows_of(new, rows), pulses, before, settings)
-        taught, found[rows] = _learn_block(*block)
+        taught, found[rows] = _learn_block(*block, unfit[rows])
         trial[rows] = own
         for name, array in taught.items():
             sums[name][rows] = array
@@ -138,18 +142,19 @@ def _learn_block(
     pulses: np.ndarray | None,
     earlier: Arrays | None,
     settings: Settings,
+    unfit: np.ndarray,
 ) -> tuple[Arrays, np.ndarray]:
     """Return the sums that teach these cells and their outcomes, and bring `trial` up to date."""
     estimator, tried = start.estimator, trial.filter(cells)
     selected, outcome = Counts.of(new["counts"]).selected, np.zeros(len(cells), np.int8)
     if pulses is None:
-        sums = no_moments(*cells.shape.shape) | {"moments": new["moments"]}
+        sums = no_moments(*cells.shape.shape) | {"moments": new["moments"] * ~unfit[:, None]}
         missed = np.zeros(len(cells), bool)
     else:
         sums, offset = trial.learned_sums(tried, estimator, new)
         most_rejected = used_of(sums) < selected / 2 - np.sqrt(selected)
         absent = trial.weight == 0
-        missed = absent | (offset > MOVED_SHARE) | most_rejected
+        missed = absent | unfit | (offset > MOVED_SHARE) | most_rejected
         outcome[missed & ~absent] = Outcome.MOVED
         outcome[absent & (selected > pulses.shape[1])] = Outcome.NOT_IN_FORCE
         if len(rows := np.flatnonzero(missed)):

@@ -32,10 +32,12 @@ class Accumulator:
         `likely_again`, if it names any.
     """
 
-    def __init__(self, table: SumTable) -> None:
+    def __init__(self, table: SumTable, of_noise: bool = False) -> None:
+        """Serve the table's request, or its `SumRequest.noise`."""
         self.keep: Keep | None = None
         self._table, self._request = table, table.request
-        self._requests = [r for r in (table.request, table.request.beside) if r is not None]
+        served = (table.request.noise,) if of_noise else (table.request, table.request.beside)
+        self._requests = [request for request in served if request is not None]
         steps = [step for request in self._requests for step in request.steps]
         self._ordered = any(isinstance(step, DrawPulses) and step.ordered for step in steps)
         n = self._request.n_samples

@@ -27,6 +27,9 @@ class SumRequest:
         What the threshold applies to: one of the ``kernels.BY_`` constants.
     beside
         A request with a selection of its own, whose steps run in the same pass. It counts nothing.
+    noise
+        A request for the events that ``--noise-select`` names, which take no part in this one. It
+        counts nothing.
     likely_again
         (n,): a few cells that may need further passes. A runner that keeps their events can make
         those without reading the input again.
@@ -37,6 +40,7 @@ class SumRequest:
     sign: float = 1.0
     measure: int = kernels.BY_AMPLITUDE
     beside: SumRequest | None = None
+    noise: SumRequest | None = None
     likely_again: np.ndarray | None = None
 
     @property
@@ -44,17 +48,20 @@ class SumRequest:
         return self.selection.shape[1] - kernels.OFC
 
     def __getitem__(self, rows: np.ndarray) -> SumRequest:
-        steps = tuple(step[rows] for step in self.steps)
-        beside = None if self.beside is None else self.beside[rows]
-        again = None if self.likely_again is None else self.likely_again[rows]
-        selection = self.selection.take(rows, axis=0)
-        return replace(self, selection=selection, steps=steps, beside=beside, likely_again=again)
+        parts = {name: getattr(self, name) for name in ("beside", "noise", "likely_again")}
+        return replace(
+            self,
+            selection=self.selection.take(rows, axis=0),
+            steps=tuple(step[rows] for step in self.steps),
+            **{name: part[rows] for name, part in parts.items() if part is not None},
+        )
 
     def zeros(self, cells: int) -> Arrays:
         """Return the sums of this many cells without events."""
         layout: Layout = {"counts": ((len(Counts._fields),), np.int64), "faulty": ((), np.int64)}
-        for step in (*self.steps, *(() if self.beside is None else self.beside.steps)):
-            layout |= step.layout(self.n_samples)
+        for request in (r for r in (self, self.beside, self.noise) if r is not None):
+            for step in request.steps:
+                layout |= step.layout(self.n_samples)
         return {name: np.zeros((cells, *shape), kind) for name, (shape, kind) in layout.items()}
 
 

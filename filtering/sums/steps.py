@@ -121,13 +121,15 @@ class SumMoments(Step):
 
 @dataclass(frozen=True)
 class SumTrend(Step):
-    """Gives `Trend`."""
+    """Gives `Trend`, as the array `name`."""
+
+    name: str = "trend"
 
     def layout(self, n: int) -> Layout:
-        return {"trend": ((3 + 2 * n,), float)}
+        return {self.name: ((3 + 2 * n,), float)}
 
     def run(self, events: Selected, sums: Arrays) -> None:
-        tile_sums.add_trend(events.n_samples, events.tiles, sums["trend"])
+        tile_sums.add_trend(events.n_samples, events.tiles, sums[self.name])
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,11 @@ class SumTable:
         """Give up the sums in at most this many blocks: of every cell met, or those with any."""
         counts = self.cell_counts[: self._used]
         counts[:, kernels.EVENTS] += self.arrays["faulty"][: self._used]
-        wanted = np.flatnonzero(counts[:, kernels.EVENTS if every_cell else kernels.SELECTED])
+        wanted = counts[:, kernels.EVENTS if every_cell else kernels.SELECTED] > 0
+        if self.request.noise is not None:  # Noise events are not counted.
+            noise = self.arrays["noise_histogram"][: self._used]
+            wanted[: len(noise)] |= noise.any(axis=1)
+        wanted = np.flatnonzero(wanted)
         if wanted.max(initial=-1) >= self._capacity:
             self._grow_sums(self._used)
         cell, gain_phase = self._keys()

@@ -20,7 +20,7 @@ from ...schemas.errors import BadFileError
 from ...schemas.events.batch import FAULTS, EventBatch, ReadOptions
 from ...schemas.events.plan import FileRange, from_arrow, read_range
 from ...schemas.keys import Keys
-from ..procedures.passes import Pass
+from ..procedures.passes import NOISE_EVENTS, Pass
 from ..procedures.prepare import check_cell_count
 from .event_cache import EventCache
 from .memory import usable_memory
@@ -108,7 +108,7 @@ class Worker:
     options: ReadOptions
     threads: int = 1
     _tables: dict[int, SumTable] = field(default_factory=dict)
-    _accumulators: dict[int, Accumulator] = field(default_factory=dict)
+    _accumulators: dict[tuple[int, bool], Accumulator] = field(default_factory=dict)
     _tally: CellSums = field(default_factory=CellSums)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -158,23 +158,32 @@ class Worker:
             self.task.progress(element.rows)
 
     def _sum(self, thread: int, rows_before: int, batch: EventBatch) -> None:
-        cache, is_first = self.task.target, self.task.step.role == "first"
-        if thread not in self._accumulators:
-            with self._lock:
-                if (group := thread // self._sharing) not in self._tables:
-                    self._tables[group] = self._new_table()
-            self._accumulators[thread] = Accumulator(self._tables[group])
-        accumulator = self._accumulators[thread]
-        accumulator.keep = cache.keep if cache and cache.is_open else None
-        accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault, rows_before)
-        if not is_first:
-            return
-        counts = batch.reading_counts()
+        step, cache, counts = self.task.step, self.task.target, batch.reading_counts()
         if batch.fault is not None:
             faults = np.bincount(batch.fault, minlength=len(FAULTS) + 1)[1:]
             counts.update(dict(zip(FAULTS, faults.tolist(), strict=True)))
-        with self._lock:
-            self._tally.tally.update(counts)
+        if batch.is_noise is not None:
+            is_noise = batch.is_noise & (True if batch.fault is None else batch.fault == 0)
+            counts[NOISE_EVENTS] = int(is_noise.sum())
+            if step.request.noise is not None:
+                noise = batch.take(np.flatnonzero(is_noise))
+                self._accumulator(thread, True).add(noise.cell, noise.gain_phase, noise.samples)
+            batch = batch.take(np.flatnonzero(~is_noise))
+        if step.request.steps or step.request.noise is None:
+            accumulator = self._accumulator(thread, False)
+            accumulator.keep = cache.keep if cache and cache.is_open else None
+            accumulator.add(batch.cell, batch.gain_phase, batch.samples, batch.fault, rows_before)
+        if step.role == "first":
+            with self._lock:
+                self._tally.tally.update(counts)
+
+    def _accumulator(self, thread: int, of_noise: bool) -> Accumulator:
+        if (thread, of_noise) not in self._accumulators:
+            with self._lock:
+                if (group := thread // self._sharing) not in self._tables:
+                    self._tables[group] = self._new_table()
+            self._accumulators[thread, of_noise] = Accumulator(self._tables[group], of_noise)
+        return self._accumulators[thread, of_noise]
 
     def _new_table(self) -> SumTable:
         step, met = self.task.step, 0

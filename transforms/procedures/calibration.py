@@ -2,7 +2,8 @@
 
 The passes, in order:
 
-1. With ``--flat``, unless ``--refine 0``: draw pulses by their height, for a first shape.
+1. With ``--noise-select``: measure pedestal and noise. Then with ``--flat``, unless
+   ``--refine 0``: draw pulses by their height, for a first shape.
 2. Count and select the events, histogram Q² before the correction, sum the pseudo-residuals, and
    draw a few pulses of each cell.
 3. Histogram Q² under the new shapes. For clean cells that is the end. In a cell with outliers the
@@ -28,7 +29,8 @@ from ...filtering.sums.columns import Counts
 from ...filtering.template.learn import MOST_PASSES, learn_model
 from ...schemas.conditions.table import Conditions
 from ...schemas.keys import ANY_CELL
-from .assemble import Calibration, Detector, checked_cells
+from .assemble import Calibration, Detector
+from .following import FOLLOWED, Followed, follow_noise, with_noise_change
 from .one_pass import calibration_in_one_pass, most_share_passes
 from .passes import Pass, Procedure, aligned, keys_of, later_passes
 from .prepare import resolve_fit
@@ -43,7 +45,7 @@ def most_passes(settings: Settings) -> int:
         return most_share_passes(settings) + 2
     # The first; one that finds outliers; the corrections; one that confirms; one for pooled cells.
     fixed = settings.refine + 4 + settings.flat if settings.refine else 2
-    return fixed + MOST_PASSES * bool(settings.terms)
+    return fixed + MOST_PASSES * bool(settings.terms) + bool(settings.noise_select)
 
 
 def calibration(
@@ -60,19 +62,21 @@ def calibration(
     settings = resolve_fit(conditions, settings)
     if settings.one_pass:
         return (yield from calibration_in_one_pass(conditions, settings, earlier))
-    cells, seeded = checked_cells(conditions, settings), settings.flat and settings.refine > 0
+    followed = yield from follow_noise(conditions, settings, Followed.among(earlier))
+    keys, cells = followed.before_events(conditions, settings)
+    seeded = settings.flat and settings.refine > 0
     if seeded:
-        step = Pass(conditions.keys, flat_start.seed_request(cells, settings), "seed")
+        step = Pass(keys, flat_start.seed_request(cells, settings), "seed")
     else:
         all_listed = not (conditions.keys.gain_phase & ANY_CELL).any()
         request = Start.of(cells, settings).request(cells, settings, all_listed)
-        step = Pass(conditions.keys, request, "first")
+        step = Pass(keys, request, "first")
         del request
     del cells
     seen = yield step
 
     # Only now are all cells known, since one row of the conditions can serve many.
-    detector = Detector.of(conditions, settings, keys_of(seen), earlier)
+    detector = followed.applied_to(Detector.of(conditions, settings, keys_of(seen), earlier))
     keys, cells, stored = detector.keys, detector.cells, detector.stored
     first = aligned(seen, keys, step.request)
     del step
@@ -92,4 +96,7 @@ def calibration(
         learned = yield from later_passes(keys, modelling, "reselect")
     del start
     to_store = {} if seeds is None else {"seed": np.nan_to_num(seeds)}
-    return with_set_up(detector.result(learned, seen.tally, to_store))
+    if settings.noise_select:
+        to_store[FOLLOWED] = followed.change(keys).table
+    result = detector.result(learned, seen.tally, to_store)
+    return with_set_up(with_noise_change(result, detector, followed))

@@ -20,6 +20,7 @@ import numpy as np
 from ...filtering.cells import Cells
 from ...filtering.settings import Settings
 from ...filtering.shape import flat_start, in_force
+from ...filtering.shape.following import catch_up, measured_change, noise_request
 from ...filtering.shape.learn import Learned
 from ...filtering.shape.start import Start
 from ...filtering.shape.trial import Trial
@@ -31,6 +32,7 @@ from ...filtering.template import one_pass as model
 from ...schemas.conditions.table import Conditions
 from ...schemas.keys import Keys
 from .assemble import Calibration, Detector, checked_cells
+from .following import FOLLOWED, Followed, follow_noise, with_noise_change
 from .passes import Pass, Procedure, aligned, keys_of
 from .prepare import resolve_fit
 from .set_up_results import with_set_up
@@ -39,13 +41,15 @@ from .set_up_results import with_set_up
 STORED = "in_force."
 #: A cold start asks for this many pulses of each cell, which leaves a margin over those it draws.
 PULSES_WANTED = 64
+#: And for this many rows of each cell to measure its noise, of which a few percent may serve.
+NOISE_ROWS_WANTED = 4096
 #: The input is read again if the cells that a cold start missed hold this share of the pulses.
 MOST_MISSED = 0.05
 
 
 def most_share_passes(settings: Settings) -> int:
     """Return how many passes `learn_in_force` can ask for."""
-    return 3 if settings.refine else 1
+    return (3 if settings.refine else 1) + bool(settings.noise_select)
 
 
 def learn_in_force(
@@ -53,19 +57,23 @@ def learn_in_force(
 ) -> Procedure[CellSums]:
     """Learn the first constants in force from a first share of the input.
 
-    No pass is needed if `earlier` holds them, or if the conditions are constants of an earlier run.
+    No pass is needed if `earlier` holds them, or if the conditions are constants of an earlier run;
+    except the one that measures pedestal and noise, with ``--noise-select``.
     """
     settings = resolve_fit(conditions, settings)
+    wanted = NOISE_ROWS_WANTED * len(conditions)
+    followed = yield from follow_noise(conditions, settings, Followed.among(earlier), wanted)
     if earlier is not None and f"{STORED}weight" in earlier.arrays:
         stored = {
             n.removeprefix(STORED): a for n, a in earlier.arrays.items() if n.startswith(STORED)
         }
-        return CellSums(earlier.cell, earlier.gain_phase, stored)
+        return followed.added_to(CellSums(earlier.cell, earlier.gain_phase, stored))
     cells = checked_cells(conditions, settings)
     found, share = _of_constants(conditions, cells, settings), PULSES_WANTED * len(conditions)
     improvable = not len(found)
     if settings.refine and not len(found):
-        found, share, improvable = yield from _draw(conditions, settings, cells, earlier)
+        found, share, improvable = yield from _draw(conditions, settings, followed, earlier)
+    found = followed.added_to(found)
     if settings.terms and (settings.flat or conditions.column("template_terms") is None):
         pulses = model.pulses_wanted(max(len(found), len(conditions)), cells.shape.shape[1])
         share, improvable = share * pulses // PULSES_WANTED, True
@@ -86,25 +94,26 @@ def _of_constants(conditions: Conditions, cells: Cells, settings: Settings) -> C
 
 
 def _draw(
-    conditions: Conditions, settings: Settings, cells: Cells, earlier: CellSums | None
+    conditions: Conditions, settings: Settings, followed: Followed, earlier: CellSums | None
 ) -> Procedure[tuple[CellSums, int, bool]]:
     """Return constants from drawn pulses, the share's rows, and whether it can tell more."""
+    keys, cells = followed.before_events(conditions, settings)
     if settings.flat:
         request = flat_start.seed_request(cells, settings)
     else:
         draw = DrawPulses.for_cells(*cells.shape.shape)
         request = Start.of(cells, settings).request_of(cells, (draw,), settings)
     share = PULSES_WANTED * len(conditions)
-    seen = yield Pass(conditions.keys, request, "seed", share)
+    seen = yield Pass(keys, request, "seed", share)
     rows, typical = _size_of(seen)
     # Most records may be empty, or one row of the conditions may serve many cells.
     if typical < PULSES_WANTED / 2 and seen.tally["rows_left"]:
         share = int(rows * PULSES_WANTED / max(typical, 0.1))
-        seen = yield Pass(conditions.keys, request, "seed", share)
+        seen = yield Pass(keys, request, "seed", share)
         typical = _size_of(seen)[1]
 
     detector = Detector.of(conditions, settings, keys_of(seen), earlier)
-    keys, cells = detector.keys, detector.cells
+    keys, cells = detector.keys, followed.applied_to(detector).cells
     drawn, seeds = aligned(seen, keys, request), None
     if settings.flat:
         seeds = flat_start.seeds_of(cells, drawn, (detector.stored or {}).get("seed"))
@@ -144,8 +153,9 @@ class OnePass:
         """The pass. Its sums merge by `CellSums.absorb`, in any order."""
         conditions, settings = self.conditions, self.settings
         keys = Keys.concatenate([conditions.keys, keys_of(self.in_force)]).unique()[0]
-        cells = checked_cells(conditions, settings, conditions.keys.match(keys))
-        known, seeds = self._known(keys), None
+        stated = checked_cells(conditions, settings, conditions.keys.match(keys))
+        change = Followed.among(self.in_force).change(keys)
+        cells, known, seeds = change.applied_to(stated), self._known(keys), None
         if self._seeded:
             seeds = flat_start.with_stand_ins(cells, known.get("seed"))
         start = Start.of(cells, settings, seeds)
@@ -155,6 +165,8 @@ class OnePass:
             request = replace(by_height, steps=request.steps)
         if settings.terms:
             request = replace(request, beside=model.one_pass_request(cells, start, known, settings))
+        if settings.noise_select:
+            request = replace(request, noise=noise_request(stated, change, settings))
         return Pass(keys, request, "first", keeps_events=False)
 
     def solve(self, sums: CellSums, earlier: CellSums | None = None) -> Calibration:
@@ -168,17 +180,27 @@ class OnePass:
         request = None if len(sums) else self.step.request
         self.__dict__.pop("step", None)  # Its tables are large, and can be made again.
         detector = Detector.of(self.conditions, settings, keys_of(sums), earlier)
-        keys, cells = detector.keys, detector.cells
-        new = aligned(sums, keys, request)
-        known = self._known(keys)
+        keys, new = detector.keys, aligned(sums, detector.keys, request)
+        known, unfit, noise = self._known(keys), np.zeros(len(keys), bool), {}
+        if settings.noise_select:
+            in_pass = Followed.among(self.in_force).change(keys)
+            change = measured_change(detector.cells, new, in_pass)
+            detector, noise = (
+                Followed.of(keys, change).applied_to(detector),
+                {FOLLOWED: change.table},
+            )
+            unfit = catch_up(new, detector.cells, in_pass, change, settings.sign)
+        cells = detector.cells
         seeds = flat_start.seeds_of(cells, new, known.get("seed")) if self._seeded else None
         start = Start.of(cells, settings, seeds)
         trial = _trial(cells, start, known)
         known = {name: array for name, array in known.items() if name not in trial.arrays()}
-        learned = in_force.learn_in_one_pass(cells, start, trial, new, detector.stored, settings)
+        stored = detector.stored
+        learned = in_force.learn_in_one_pass(cells, start, trial, new, stored, settings, unfit)
         following = _in_force(keys, trial, seeds)
+        following.arrays |= noise
         if settings.terms:
-            given = (new, known, detector.stored, settings)
+            given = (new, known, stored, settings)
             learned, models = model.one_pass_solve(cells, start, learned, *given)
             following.arrays |= models
         return detector, learned, following
@@ -190,7 +212,10 @@ class OnePass:
         to_store = {STORED + name: array for name, array in following.arrays.items()}
         if self._seeded:
             to_store["seed"] = following.arrays["seed"]
-        result = with_set_up(detector.result(learned, sums.tally, to_store))
+        if self.settings.noise_select:
+            to_store[FOLLOWED] = following.arrays[FOLLOWED]
+        result = detector.result(learned, sums.tally, to_store)
+        result = with_set_up(with_noise_change(result, detector, Followed.among(following)))
         # A cell that this window lacks keeps what it had.
         if len(idle := np.flatnonzero(detector.keys.find(keys_of(self.in_force)) < 0)):
             old, known = self.in_force, self._known(keys_of(self.in_force)[idle])
@@ -217,7 +242,7 @@ class OnePass:
 
 def _trial(cells: Cells, start: Start, known: Arrays) -> Trial:
     trial = in_force.none_in_force(cells, start)
-    if known:
+    if "weight" in known:
         rows = known["weight"] > 0
         trial[rows] = Trial(**{name: known[name][rows] for name in trial.arrays()})
     return trial

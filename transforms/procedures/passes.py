@@ -17,6 +17,8 @@ from ...schemas.events.batch import FAULTS
 from ...schemas.keys import Keys
 
 Result = TypeVar("Result")
+#: The fate of the rows that ``--noise-select`` names.
+NOISE_EVENTS = "noise_events"
 
 
 @dataclass(frozen=True)
@@ -95,5 +97,5 @@ def later_passes(
 
 def unusable_rows(tally: Counter[str]) -> dict[str, int]:
     """Return the counts of the rows that the reading layer left out, by cause."""
-    chosen = ["deselected"] if tally["deselected"] else []
+    chosen = [cause for cause in ("deselected", NOISE_EVENTS) if tally[cause]]
     return {cause: tally[cause] for cause in (*chosen, "no_key", *FAULTS)}

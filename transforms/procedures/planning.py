@@ -10,6 +10,7 @@ from ...schemas.conditions.context import PREFIX, samples_of
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.events.batch import ReadOptions
+from ...schemas.events.expression import parse_expression
 from ...schemas.events.plan import Plan, plan
 from ...schemas.parsing.selection import format_samples, selected
 from ...schemas.storage.listing import EventFile
@@ -24,9 +25,18 @@ def open_conditions(
 
     The commands and `Calibrate` all begin here, and go on with `plan_for` and `prepare`.
     """
+    options = with_noise_select(options, settings)
     options, conditions = adopt_samples(options, conditions.for_job(need_shape=not settings.flat))
     conditions, settings = adopt_context(with_rail(conditions, settings), settings)
     return conditions, settings, options
+
+
+def with_noise_select(options: ReadOptions, settings: Settings) -> ReadOptions:
+    """Have the reading mark the events that `Settings.noise_select` names."""
+    if settings.noise_select is None:
+        return options
+    expression = parse_expression(settings.noise_select, "--noise-select")
+    return replace(options, noise_select=expression.text)
 
 
 def adopt_samples(options: ReadOptions, conditions: Conditions) -> tuple[ReadOptions, Conditions]:
