@@ -6,7 +6,6 @@ import logging
 import secrets
 from argparse import Namespace
 from collections.abc import Mapping
-from contextlib import nullcontext
 from pathlib import Path
 
 from apache_beam.options.pipeline_options import FlinkRunnerOptions
@@ -14,9 +13,9 @@ from apache_beam.options.pipeline_options import FlinkRunnerOptions
 from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError, OfcalError
 from .downloads import FLINK_VERSION
-from .flink_rest import INTERVAL, SUBMITTER, TIMEOUT, own_jobs, rest
+from .flink_rest import INTERVAL, SUBMITTER, TIMEOUT, FlinkSupervisor, rest
 from .jars import find_jars
-from .job_service import LOG, Launch, host_and_port
+from .job_service import LOG, Launch, Supervisor, host_and_port
 from .processes import LOOPBACK
 
 ON_LOOPBACK = {
@@ -32,7 +31,7 @@ ON_LOOPBACK = {
 }
 CHECKPOINT_FOLDER = "execution.checkpointing.dir"
 _LOG = logging.getLogger(__name__)
-_STREAMING_OPTIONS = (
+STREAMING_OPTIONS = (
     "--checkpointing_interval=2000",
     "--number_of_execution_retries=1000",
     "--execution_retry_delay=2000",
@@ -74,7 +73,7 @@ def launch(
         f"--job_name=ofcal-{secrets.token_hex(4)}",
         f"--parallelism={parallelism}",
         f"--sdk_worker_parallelism={processes}",
-        *(_STREAMING_OPTIONS if streaming else _batch_options(master)),
+        *(STREAMING_OPTIONS if streaming else batch_options(embedded=master is None)),
     ]
     return Launch(
         main_class="org.apache.beam.runners.flink.FlinkJobServerDriver",
@@ -87,7 +86,7 @@ def launch(
         staged_jars=jars.staged,
         pipeline_options=options,
         parallelism=parallelism,
-        own_jobs=own_jobs(address, folder / LOG) if master else nullcontext(),
+        supervisor=FlinkSupervisor(address, folder / LOG) if master else Supervisor(),
     )
 
 
@@ -98,10 +97,10 @@ def write_configuration(folder: Path, settings: Mapping[str, object]) -> None:
     (folder / "config.yaml").write_text("".join(lines))
 
 
-def _batch_options(master: str | None) -> list[str]:
+def batch_options(*, embedded: bool) -> list[str]:
     return [
         # An embedded cluster has no worker to lose, so a failure there would only repeat itself.
-        f"--number_of_execution_retries={0 if master is None else 5}",
+        f"--number_of_execution_retries={0 if embedded else 5}",
         "--execution_retry_delay=2000",
         # Each bundle shuffles the sums of all its cells, so a worker's share should be one bundle.
         "--max_bundle_time_mills=1000000000",

@@ -17,6 +17,21 @@ from .processes import JVM_OPTIONS, LOOPBACK, Server, free_ports, is_listening
 LOG = "job-server.log"
 
 
+class Supervisor:
+    """Looks after a driver's jobs on a cluster. This one, for an engine out of sight, cannot."""
+
+    def supervising(self) -> AbstractContextManager[None]:
+        """Return the context within which the cluster lets the jobs run. Its end cancels them."""
+        return nullcontext()
+
+    def check(self) -> None:
+        """Raise `OfcalError` if it is of no use to wait any longer. Called every second."""
+
+    def free_slots(self) -> int | None:
+        """Return how many more bundles the cluster could run, if that can be known."""
+        return None
+
+
 @dataclass
 class Launch:
     """How to start one engine's job server, and the options of the pipelines sent to it.
@@ -31,8 +46,6 @@ class Launch:
         Beam options that the user's own override.
     parallelism
         Bundles that run at once, or None if that is known only once the engine runs.
-    own_jobs
-        The context within which the cluster lets this driver's jobs run. Its end cancels them.
     """
 
     main_class: str
@@ -43,7 +56,7 @@ class Launch:
     pipeline_options: list[str]
     parallelism: int | None
     environment: dict[str, str] = field(default_factory=dict)
-    own_jobs: AbstractContextManager[None] = field(default_factory=nullcontext)
+    supervisor: Supervisor = field(default_factory=Supervisor)
 
 
 class JobService:

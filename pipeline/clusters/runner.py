@@ -2,13 +2,14 @@
 
 import json
 import logging
-import re
 import shutil
 import sys
 import tempfile
 import threading
+import time
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,16 +22,18 @@ from apache_beam.runners.runner import PipelineResult
 
 from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError, OfcalError
-from ..running import beam_options, failures
+from ..running import beam_options
 from ..running.runner import Build, Runner
 from . import flink, spark, worker
-from .job_service import JobService, start_job_server
+from .diagnosis import NoSlotsError, explain
+from .job_service import JobService, Supervisor, start_job_server
 from .processes import Server, find_java
 
 WORKER_COMMAND = Path(__file__).absolute().with_name("assets") / "worker"
 
 _LOG = logging.getLogger(__name__)
-_OWN_WORKER = "name the nodes' own with `-- --environment_option=process_command=PATH`"
+#: Seconds for which a pass waits for the replacement of a lost task manager.
+REPLACEMENT_SECONDS = 45
 
 
 @dataclass
@@ -43,10 +46,42 @@ class ClusterRunner(Runner):
         The job server, unless the user runs it.
     reports
         What the job server has said about the current pipeline.
+    supervisor
+        Sees whether the cluster gets on.
     """
 
     server: Server | None = None
     reports: list[str] = field(default_factory=list)
+    supervisor: Supervisor = field(default_factory=Supervisor)
+
+    def run(self, build: Build) -> PipelineResult:
+        """Run a pipeline. If Flink lacks slots for it, wait for them, or make do with fewer.
+
+        A standalone cluster fails a job at once if its slots are not there. To run a pipeline
+        again is safe, since its results replace those of the same name.
+        """
+        for _ in range(3):
+            try:
+                return super().run(build)
+            except NoSlotsError:
+                if not (slots := self._wait_for_slots()):
+                    raise
+                self.parallelism = slots
+                self.beam_args = [*self.beam_args, f"--parallelism={slots}"]
+        return super().run(build)
+
+    def _wait_for_slots(self) -> int:
+        if self.supervisor.free_slots() is None:
+            return 0
+        _LOG.warning("Waiting up to %d s for %d task slots.", REPLACEMENT_SECONDS, self.parallelism)
+        deadline = time.monotonic() + REPLACEMENT_SECONDS
+        while (slots := self.supervisor.free_slots() or 0) < self.parallelism:
+            if time.monotonic() > deadline:
+                if slots:
+                    _LOG.warning("Going on with %d of %d task slots.", slots, self.parallelism)
+                return slots
+            time.sleep(1)
+        return self.parallelism
 
     def start(self, build: Build) -> PipelineResult:
         """Submit the pipeline that `build` fills, and return without waiting."""
@@ -56,6 +91,26 @@ class ClusterRunner(Runner):
 
     def wait(self, result: PipelineResult) -> PipelineResult:
         """Wait for a started pipeline. Raise `OfcalError` if it fails; cancel it on Ctrl-C."""
+        ended = Future[PipelineResult]()
+
+        def wait_for_beam() -> None:
+            try:
+                ended.set_result(self._wait(result))
+            except BaseException as error:
+                ended.set_exception(error)
+
+        # Beam's own wait cannot be broken off, so it gets a thread that may be left behind.
+        threading.Thread(target=wait_for_beam, name="ofcal-wait", daemon=True).start()
+        try:
+            while not wait([ended], timeout=1).done:
+                self.supervisor.check()
+        except BaseException:
+            with suppress(Exception):
+                result.cancel()
+            raise
+        return ended.result()
+
+    def _wait(self, result: PipelineResult) -> PipelineResult:
         try:
             with self._job_server_alive():
                 return super().wait(result)
@@ -126,7 +181,9 @@ def open_cluster_runner(
     with ExitStack() as stack:
         stack.enter_context(_without_stack_traces())
         server, endpoint, staged_jars, reports = None, given.job_endpoint, [], []
+        supervisor = Supervisor()
         if endpoint:
+            _LOG.warning("%s", skipped_by_endpoint(engine, streaming, beam_args))
             parallelism = given.parallelism if given.parallelism > 0 else workers or usable_cores()
             options += [f"--parallelism={parallelism}", f"--sdk_worker_parallelism={parallelism}"]
         else:
@@ -138,7 +195,7 @@ def open_cluster_runner(
             parallelism, staged_jars = launch.parallelism, launch.staged_jars
             options += launch.pipeline_options
             # Ends after the job server has stopped, so that no submission can follow it.
-            stack.enter_context(launch.own_jobs)
+            stack.enter_context((supervisor := launch.supervisor).supervising())
             server, endpoint = stack.enter_context(
                 start_job_server(java, launch, folder, given.job_server_jvm_properties)
             )
@@ -153,9 +210,12 @@ def open_cluster_runner(
             beam_args=[*options, *beam_args],
             server=server,
             reports=reports,
+            supervisor=supervisor,
         )
         if parallelism is None and server is not None:
-            cores = _spark_executors(runner, server)
+            # Spark grants executors once an application has work.
+            runner.run(lambda pipeline: pipeline | beam.Impulse())
+            cores = spark.granted_cores(server.output()) or [1]
             runner.parallelism = sum(cores)
             runner.beam_args = [*options, f"--sdk_worker_parallelism={max(cores)}", *beam_args]
         try:
@@ -166,56 +226,18 @@ def open_cluster_runner(
                     result.cancel()
 
 
-def explain(report: str) -> OfcalError:
-    """Return the error to show for a job server's report of a failure."""
-    if died := re.search(r"Process died with exit code (\d+)", report):
-        if int(died[1]) == worker.EXIT_OTHER_VERSIONS:
-            return OfcalError(
-                f"the cluster's workers do not run the driver's {worker.versions()}. Install the "
-                "same releases on both."
-            )
-        return OfcalError(
-            f"a Python worker ended with status {died[1]} as it started. Every node needs ofcal "
-            f"in the driver's environment, {sys.prefix}; otherwise {_OWN_WORKER}."
-        )
-    if missing := re.search(r'Cannot run program "(.*?)"', report):
-        return OfcalError(
-            f"the cluster's nodes cannot run {missing[1]}. Install ofcal there under the same "
-            f"path as here, or {_OWN_WORKER}."
-        )
-    if "InvalidClassException" in report:
-        return OfcalError(
-            "the cluster and the job server run different releases of the engine. For Spark, "
-            "point SPARK_HOME to the cluster's release; for Flink, use the job-server jar for it."
-        )
-    if "NoResourceAvailableException" in report:
-        return OfcalError(
-            "the Flink cluster has too few free task slots. Start task managers, wait for other "
-            "jobs to end, or lower --workers."
-        )
-    if re.search("masters are unresponsive|stopped SparkContext|removed our application", report):
-        return OfcalError(
-            "the Spark master did not accept the job, or dropped it. Check that --master is its "
-            "spark://HOST:PORT, that SPARK_HOME is the cluster's release, and that the workers "
-            "can connect to this machine."
-        )
-    return failures.from_report(report)
-
-
-def _spark_executors(runner: Runner, server: Server) -> list[int]:
-    """Return the cores of each executor. Spark grants them once an application has work."""
-
-    def explain_the_wait() -> None:
-        if not spark.granted_cores(server.output()):
-            _LOG.warning("Spark has granted no executor yet. Has it workers with free cores?")
-
-    reminder = threading.Timer(30, explain_the_wait)
-    reminder.start()
-    try:
-        runner.run(lambda pipeline: pipeline | beam.Impulse())
-    finally:
-        reminder.cancel()
-    return spark.granted_cores(server.output()) or [1]
+def skipped_by_endpoint(engine: str, streaming: bool, beam_args: Sequence[str]) -> str:
+    """Say what ofcal would have seen to, had it started the job server itself."""
+    said = "With --job_endpoint, ofcal does not notice a cluster that stands still"
+    if engine == "spark":
+        return f"{said}, and Spark starts new executors for each pass."
+    given = {argument.partition("=")[0] for argument in beam_args}
+    usual = flink.STREAMING_OPTIONS if streaming else flink.batch_options(embedded=False)
+    missing = " ".join(option for option in usual if option.partition("=")[0] not in given)
+    return (
+        f"{said}, wait for a lost task manager, or have the job cancelled if the driver is killed."
+        + f" Nor does it set these, which you can add after `--`: {missing}" * bool(missing)
+    )
 
 
 def _master(engine: str, master: str | None, given: Namespace) -> str | None:

@@ -3,6 +3,7 @@
 import re
 
 from ...schemas.errors import BadFileError, InputError, OfcalError
+from ...schemas.storage.hosts import HostError
 
 _STEP = re.compile(r" \[while running '.*?'\]", re.DOTALL)
 _TRACEBACK = "Traceback (most recent call last):"
@@ -47,6 +48,8 @@ def _rebuild(type_name: str, message: str) -> OfcalError:
         return BadFileError(*message.split(": ", 1))
     if type_name == InputError.__name__:
         return InputError(message)
+    if type_name == HostError.__name__:
+        return HostError(message)
     if type_name == OfcalError.__name__:
         return OfcalError(message)
     return OfcalError(f"a worker failed with {type_name}: {_shorten(message)}")

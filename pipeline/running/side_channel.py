@@ -14,23 +14,31 @@ A runner that retries delivers the same name again, which replaces the first res
 from __future__ import annotations
 
 import functools
+import hashlib
 import io
 import itertools
 import json
+import socket
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass
+from importlib.metadata import version
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.fs as pafs
 
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import OfcalError
 from ...schemas.results.files import attempt
 from ...schemas.storage.access import entries, read_bytes
+from ...schemas.storage.hosts import HostError, unseen
 from ...schemas.storage.urls import filesystem, join
-from ...schemas.storage.work_folders import remove
+from ...schemas.storage.work_folders import parent, remove
 
 _TASKS: dict[int, Any] = {}
 _RESULTS: dict[int, dict[object, Any]] = {}
@@ -93,7 +101,8 @@ class FolderExchange:
     """For workers that share only a file system with the driver.
 
     Tasks and results are made of plain values, arrays, Arrow tables, and ofcal's own dataclasses
-    and errors. They are no pickles: a file can name no other class, and no function.
+    and errors. They are no pickles: a file can name no other class, and no function. Each says
+    which ofcal wrote it, and is refused by any other.
     """
 
     folder: str
@@ -107,13 +116,28 @@ class FolderExchange:
         return cls(folder)
 
     def task(self) -> Any:
-        return _load_task(join(self.folder, "pass.npz"))
+        with self._on_a_worker():
+            return _load_task(join(self.folder, "pass.npz"))
 
     def empty(self) -> CellSums:
         return CellSums()
 
     def deliver(self, name: object, result: Any) -> None:
-        _save(join(self.folder, "results", f"{name}.npz"), result)
+        with self._on_a_worker():
+            _save(join(self.folder, "results", f"{name}.npz"), result)
+
+    @contextmanager
+    def _on_a_worker(self) -> Iterator[None]:
+        """Let `FileNotFoundError` pass only if the driver has closed the exchange."""
+        try:
+            yield
+        except FileNotFoundError as error:
+            store, scratch = filesystem(parent(self.folder))
+            if store.get_file_info(scratch).type == pafs.FileType.NotFound:
+                raise unseen(parent(self.folder), error) from None
+            raise
+        except OSError as error:
+            raise unseen(self.folder, error) from None
 
     def collect(self) -> list[Any]:
         """Take the results that have been delivered since the last call."""
@@ -125,6 +149,16 @@ class FolderExchange:
 
     def close(self) -> None:
         remove(self.folder)
+
+
+@functools.cache
+def installed() -> str:
+    """Return ofcal's version with a hash of its source, which also tells two checkouts apart."""
+    digest, root = hashlib.sha256(), Path(__file__).absolute().parents[2]
+    for package in ("filtering", "pipeline", "schemas", "transforms"):
+        for path in sorted((root / package).rglob("[!.]*.py")):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"ofcal {version('ofcal')} (source {digest.hexdigest()[:12]})"
 
 
 def _save(url: str, content: Any) -> None:
@@ -153,13 +187,20 @@ def _save(url: str, content: Any) -> None:
         return value.item() if isinstance(value, np.generic) else value
 
     text = json.dumps(outline(content))
-    np.savez(buffer, *arrays, outline=np.frombuffer(text.encode(), np.uint8))
+    writer = np.array([socket.gethostname(), installed()])
+    np.savez(buffer, *arrays, outline=np.frombuffer(text.encode(), np.uint8), writer=writer)
     with attempt(url) as stream:
         stream.write(buffer.getbuffer())
 
 
 def _load(url: str) -> Any:
     archive = np.load(io.BytesIO(read_bytes(url)), allow_pickle=False)
+    host, theirs = archive.get("writer", ("another host", "an ofcal older than 0.3"))
+    if theirs != installed():
+        raise HostError(
+            f"{socket.gethostname()} runs {installed()}, but {host} runs {theirs}. Install the "
+            "same ofcal on the driver and on every worker."
+        )
 
     def build(outline: Any) -> Any:
         if not isinstance(outline, list):

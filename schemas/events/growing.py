@@ -11,6 +11,7 @@ import pyarrow as pa
 from ..errors import InputError
 from ..parsing.encoding import Text
 
+SHORTER = "it has become shorter since it was listed, so it was written anew."
 _FIELD_END = re.compile(rb"[,;|\s]+")
 
 
@@ -40,7 +41,7 @@ class _Beginning(io.RawIOBase):
 def beginning(source: pa.NativeFile, size: int) -> pa.NativeFile:
     """Return a file as it was when it had this size, whatever is appended to it."""
     if source.size() < size:
-        raise InputError("it has become shorter since it was listed, so it was written anew.")
+        raise InputError(SHORTER)
     # Arrow keeps the size that a file had when it was opened.
     return source if source.size() == size else pa.PythonFile(_Beginning(source, size), "r")
 

@@ -14,16 +14,19 @@ import pyarrow as pa
 from ..errors import BadFileError, InputError
 from ..parsing.blame import blame
 from ..parsing.names import listing
+from ..storage.hosts import this_process, unseen
 from ..storage.listing import EventFile
 from ..storage.urls import is_local, open_file, redact
 from .batch import EventBatch, ReadOptions
 from .channels import merged_channels
 from .copies import find_copies
 from .decode import batch_rows, decode_at, record_lengths
-from .growing import beginning
+from .growing import SHORTER, beginning
 from .layout import Layout, layout_of
 from .lengths import chosen_length, commonest_length, is_usable, with_lengths
 from .sources import Appendable, FilePlan, FileRange, event_source, sniff
+
+_CHANGED = "it has changed since the job began. Run again once it is complete."
 
 
 @dataclass(frozen=True)
@@ -144,8 +147,8 @@ def _plan_file(
         found = reader.plan_from(source, file.path, options, file.span.start)
     else:
         raise InputError("it has changed its format since it was listed.")
-    size = source.size()
-    return found, [FileRange(file.path, n, name, a, b, size, may_grow) for a, b, n in found.ranges]
+    seen = source.size(), may_grow, this_process()
+    return found, [FileRange(file.path, n, name, a, b, *seen) for a, b, n in found.ranges]
 
 
 def whole_records(file: EventFile, options: ReadOptions) -> range | None:
@@ -273,10 +276,21 @@ def _with_lengths(
 
 @contextmanager
 def _opened(piece: FileRange) -> Iterator[pa.NativeFile]:
-    with blame(piece.path), open_file(piece.path) as source:
-        if not piece.may_grow and piece.size not in (-1, source.size()):
-            raise InputError("it has changed since the job began. Run again once it is complete.")
-        yield beginning(source, piece.size) if piece.may_grow else source
+    elsewhere, is_open = piece.planned_by not in ("", this_process()), False
+    with blame(piece.path):
+        try:
+            with open_file(piece.path) as source:
+                size, is_open = source.size(), True
+                if size < piece.size if piece.may_grow else piece.size not in (-1, size):
+                    if elsewhere:
+                        raise unseen(piece.path, f"it has {size:,} bytes, not {piece.size:,}")
+                    raise InputError(SHORTER if piece.may_grow else _CHANGED)
+                yield beginning(source, piece.size) if piece.may_grow else source
+        except OSError as error:
+            # Arrow reports damage as an OSError too, but the system gives its own a number.
+            if elsewhere and (error.errno or not is_open):
+                raise unseen(piece.path, error) from None
+            raise
 
 
 def read_range(piece: FileRange, options: ReadOptions) -> Iterator[EventBatch]:

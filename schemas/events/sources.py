@@ -81,6 +81,8 @@ class FileRange:
         The size of the file when it was planned, by which a replaced file is noticed.
     may_grow
         Whether the file may be longer by now. It is then read as if it ended at `size`.
+    planned_by
+        The host and the process that saw the file. If another does not, its host is at fault.
     """
 
     path: str
@@ -90,6 +92,7 @@ class FileRange:
     stop: int = 1
     size: int = -1
     may_grow: bool = False
+    planned_by: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from ofcal.filtering.sums.cell_sums import CellSums
-from ofcal.pipeline.running.side_channel import FolderExchange
+from ofcal.pipeline.running.side_channel import FolderExchange, installed
 from ofcal.schemas.errors import BadFileError, OfcalError
 
 
@@ -31,6 +31,6 @@ def test_values_come_back_as_they_were_and_a_retry_counts_once(tmp_path):
 def test_nothing_but_ofcals_own_classes_is_built(tmp_path, name):
     exchange = FolderExchange.offer(None, str(tmp_path))
     outline = np.frombuffer(json.dumps([name, ["dict"]]).encode(), np.uint8)
-    np.savez(f"{exchange.folder}/results/0.npz", outline=outline)
+    np.savez(f"{exchange.folder}/results/0.npz", outline=outline, writer=["", installed()])
     with pytest.raises(OfcalError, match="which workers do not exchange"):
         exchange.collect()
