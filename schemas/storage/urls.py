@@ -17,6 +17,7 @@ _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
 _USER = re.compile(r"(?<=://)(?:[^/\s:@]*:\S*|[^/\s]*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s=/]+=\S*")
 _BUCKETS = {"s3": "s3", "s3a": "s3", "gs": "gs", "gcs": "gs"}
+_XROOTD = ("root", "roots", "xroot", "xroots")
 
 
 def redact(url: str) -> str:
@@ -71,6 +72,14 @@ def filesystem(url: str) -> tuple[pafs.FileSystem, str]:
             return _arrow(_BUCKETS[scheme], host, settings, os.getpid()), rest
         if scheme in ("hdfs", "viewfs"):
             return _arrow(scheme, host, (), os.getpid()), f"/{path}"
+        if scheme in _XROOTD:
+            path, _, query = path.partition("?")
+            if "/" in query:  # A name has been joined to a folder's URL.
+                raise InputError(
+                    f"{redact(url)}: a URL with a query can only name one input file. Put a token "
+                    "in the environment instead, as BEARER_TOKEN_FILE."
+                )
+            return _xrootd(f"{scheme}://{host}", query, os.getpid()), f"/{path.lstrip('/')}"
         import fsspec  # It keeps its own cache of file systems.
 
         system, path = fsspec.core.url_to_fs(url)
@@ -94,6 +103,18 @@ def _arrow(scheme: str, host: str, settings: tuple, process: int) -> pafs.FileSy
             endpoint_override=endpoint, region=region or "us-east-1"
         )
     return pafs.FileSystem.from_uri(f"{scheme}://{host}/")[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _xrootd(server: str, query: str, process: int) -> pafs.FileSystem:
+    try:
+        from .xrootd import XRootD
+    except ModuleNotFoundError:
+        raise InputError(
+            f"{redact(server)} needs XRootD's client: pip install 'ofcal[xrootd]', on every "
+            "worker too."
+        ) from None
+    return pafs.PyFileSystem(XRootD(server, query))
 
 
 def open_file(url: str) -> pa.NativeFile:
