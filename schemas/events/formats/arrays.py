@@ -13,6 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...limits import MIN_SAMPLES
+from ...parsing.axes import CELL_IDS, check_assumed, find_axes
 from ...parsing.key_columns import CHANNELS_PER_BOARD
 from ...parsing.names import TIME_UNITS, Names, listing, simple
 from ...parsing.units import NANOSECONDS, names_a_period, period_ns, time_unit
@@ -21,7 +22,6 @@ from ..channels import channel_in, looks_like_an_address
 from ..decode import batch_rows
 from ..layout import no_selection_column, selection_column, selection_names
 from ..records import Columns, Records, events_of
-from .axes import CELL_IDS, check_assumed, find_axes
 
 _SAMPLES = re.compile(r"(?<![a-z])(samples?|wave(form)?s?|wfs?|traces?|pulses?)(?![a-z])", re.I)
 _OF_CHANNELS = ("cell_id", "board", "gain", "phase")

@@ -21,6 +21,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from ...parsing.arrow import make_lists
+from ...parsing.axes import CELL_IDS
 from ...parsing.blame import damaged
 from ...parsing.names import listing, simple
 from ...parsing.units import names_a_period
@@ -28,7 +29,6 @@ from ..batch import ReadOptions
 from ..records import Records, arrow_array, record_reader
 from . import lh5
 from .arrays import Array, tables, with_fields
-from .axes import CELL_IDS
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 #: A chunk is decompressed whole.

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from ...parsing.names import simple
+from ..errors import InputError
+from .names import simple
 
 #: What each axis may be called.
 _WORDS = {
