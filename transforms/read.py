@@ -125,9 +125,11 @@ class PlanEvents(beam.PTransform):
     """Turns the output of `ReadEvents`, or Arrow data, into `Events` that suit the conditions."""
 
     conditions: Conditions
+    #: `ReadOptions.noise_select`.
+    noise_select: str | None = None
 
     def expand(self, given: Any) -> Any:  # type: ignore[override]
-        events = given | "Plan" >> beam.FlatMap(_plan, self.conditions)
+        events = given | "Plan" >> beam.FlatMap(_plan, self.conditions, self.noise_select)
         if not given.is_bounded:
             return events
         pieces = events | "Pieces" >> beam.Filter(lambda e: isinstance(e.data, FileRange))
@@ -135,9 +137,11 @@ class PlanEvents(beam.PTransform):
         return (tables, pieces | "Spread" >> beam.Reshuffle()) | beam.Flatten()
 
 
-def _plan(given: Any, conditions: Conditions) -> Iterator[Events]:
+def _plan(given: Any, conditions: Conditions, noise_select: str | None) -> Iterator[Events]:
     if isinstance(given, _Files):
-        options, conditions = adopt_samples(given.options, conditions)
+        options, conditions = adopt_samples(
+            replace(given.options, noise_select=noise_select), conditions
+        )
         work = plan_for(given.files, options, conditions)
         for piece in work.pieces:
             yield Events.of(
@@ -146,7 +150,8 @@ def _plan(given: Any, conditions: Conditions) -> Iterator[Events]:
     elif not isinstance(given, pa.Table | pa.RecordBatch):
         raise TypeError(f"expected what ReadEvents gives or Arrow data, not {type(given).__name__}")
     elif given.num_rows:
-        options = reading_options(adopt_samples(ReadOptions(), conditions)[0], conditions)
+        options = adopt_samples(ReadOptions(noise_select=noise_select), conditions)[0]
+        options = reading_options(options, conditions)
         try:
             layout = layout_of(given.schema, options)
             first = given.slice(0, _PROBE_ROWS)
