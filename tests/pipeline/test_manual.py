@@ -11,6 +11,7 @@ import pytest
 import typer
 import uproot
 from support import Simulated
+from support.store import events_of, prediction
 
 from ofcal.pipeline.cli import app, run
 
@@ -43,6 +44,10 @@ def users_files(page):
     if page.name == "README.md":
         assert run(["simulate", "-o", "sim", "--cells=1", "--events=300", "--digitiser=256"]) == 0
         shutil.move("sim/wave0.dat", "wave0.dat")
+    if page.name == "store.md":
+        pq.write_table(prediction(3), "conditions.parquet")
+        for number in (1, 2):
+            pq.write_table(events_of(number, [52] * 3), f"run{number}.parquet")
     if page.name == "streaming.md":
         pq.write_table(sim.conditions(), "conditions.parquet")
         assert (
