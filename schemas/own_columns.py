@@ -173,6 +173,9 @@ _TABLE = {
             "estimate that they took away, from 0 to 1."),
         (Kind.FLAG, "unlike_peers",
             "With `--pool`: the cell clearly differs from its peers, and keeps its own estimate."),
+        (Kind.NUMBER, "pedestal_shift noise_ratio",
+            "With `--noise-select`: the published pedestal less that of the conditions, and the "
+            "published σ over theirs. Null if the cell has had too few noise events."),
         (Kind.NUMBER, "lambda_applied", "With `--lambda`: the λ that the shape was scaled by."),
         (Kind.NUMBER, "time_offset time_offset_error",
             "With a time fit: the pulses' mean time under the input shape."),

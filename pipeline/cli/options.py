@@ -72,6 +72,9 @@ SHARED = {
         "Read the events once, cutting and summing them under the constants in force."),
     "pool": _option(bool, False, "--pool", None,
         "Let like cells learn together: weigh each cell's own events against its group's."),
+    "noise_select": _option(str | None, None, "--noise-select", "EXPRESSION",
+        "The events without a pulse, such as 'trigger == 2'. Each run or window takes its "
+        "pedestals and noise level from them."),
     "samples": _option(str | None, None, "--samples", "START:STOP[:STEP]",
         "Use this part of each record, as a Python slice."),
     "phase": _option(float | None, None, "--phase", "P",
@@ -95,7 +98,17 @@ SHARED = {
 OUTPUT = ("output", "overwrite")
 METHOD = (
     *("threshold", "fit", "estimator", "refine", "min_events", "flat", "polarity", "saturation"),
-    *("keep_time", "lam", "efficiency", "period", "q2_edges", "model", "one_pass", "pool"),
+    *(
+        "keep_time",
+        "lam",
+        "efficiency",
+        "period",
+        "q2_edges",
+        "model",
+        "one_pass",
+        "pool",
+        "noise_select",
+    ),
 )
 READING = ("samples", "phase", "column", "select", "skip_bad_files")
 RUNNING = ("runner", "master", "workers")
