@@ -7,11 +7,13 @@ usage() {
     cat <<'TEXT'
 ./run_local.sh                 simulate a small detector, calibrate it and write the report
 ./run_local.sh test [ARGS]     run the tests; ARGS go to pytest
+./run_local.sh servers [ARGS]  run the tests that start PostgreSQL, Kafka and XRootD
 ./run_local.sh lint            run ruff and pyright
 ./run_local.sh docs            build the manual as a site in build/site; fails on a broken link
 ./run_local.sh flink           run the job on a two-worker Flink cluster and compare with a local run
 ./run_local.sh spark           the same on Spark; both need Java 17 and Maven
 ./run_local.sh kafka           follow a topic on a real broker through kills, and compare with a batch run
+./run_local.sh hosts [ARGS]    run jobs on Flink and Spark across test hosts that differ; needs root
 ./run_local.sh bench [ARGS]    measure speed and memory beside other tools
 
 Set PYTHON to choose the interpreter, which must be 3.11 or later.
@@ -64,8 +66,12 @@ test)
     set_up test
     exec pytest --numprocesses auto --maxprocesses 4 "$@"
     ;;
+servers)
+    set_up test,postgresql,kafka,xrootd
+    exec pytest -m server "$@"
+    ;;
 lint)
-    set_up lint
+    set_up lint,postgresql,kafka,xrootd
     ruff check .
     ruff format --check .
     exec pyright
@@ -83,6 +89,10 @@ flink | spark)
 kafka)
     set_up kafka
     exec python -P -m ofcal.pipeline.kafka.check "$@"
+    ;;
+hosts)
+    set_up
+    exec python -P -m ofcal.pipeline.clusters.hosts "$@"
     ;;
 bench)
     set_up bench
