@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..schemas.findings import vouched_range
 from . import set_up
+from .drawn_records import drawn_records
 from .findings import Examination, ndf_of
 from .overview import chi2_density, rounded
 from .pulse_model import PulseModel, pulse_models
-from .result import WHEN, Cell, Result
+from .result import WHEN, Cell, Result, stored_draw
 
 #: The page holds the worst cells until either limit is reached, and any that were asked for.
 MOST_CELLS, MOST_BYTES = 2000, 5_000_000
@@ -22,6 +24,7 @@ _TEXTS = (
 _NUMBERS = (
     *("shape", "psi", "psi_error", "ofc_a", "ofc_b", "ofc_c", "sigma", "sample_times"),
     *("amplitude_noise", "time_offset", "time_offset_error", "q2_cut", "amplitude_scale"),
+    "peer_share",
 )
 _MOST_MODES = 3
 
@@ -55,6 +58,7 @@ def _record(
         "pedestal": rounded(set_up.raw_pedestal(cell), 6),
         "set_up": list(set_up.choices(cell).items()) or None,
         "model": model and _model(model),
+        "drawn": _drawn(result, row, model),
     }
     if (ndf := cell.get("ndf")) and ndf != ndf_of(result.constants):  # `arrival` fits the time.
         grid = np.expm1(np.linspace(0.01, np.log1p(10 * ndf + 80), 80))
@@ -68,6 +72,31 @@ def _record(
         record[when] = np.trim_zeros(result.q2_counts[when][row], "b").tolist()
         record[f"median_{when}"] = rounded(found.median[when][row])
     return {name: value for name, value in record.items() if value is not None}
+
+
+def _drawn(result: Result, row: int, model: PulseModel | None) -> dict[str, Any] | None:
+    if (stored := stored_draw(result, row)) is None:
+        return None
+    drawn = drawn_records(stored, Cell(result, row), model)
+    edges, before, after = drawn.spectrum()
+    (low,), (high,) = vouched_range(result.constants.slice(row, 1))
+    # These are ranges of amplitude, in which None is an open end.
+    not_vouched = [[None, None]] if low > high else [[None, rounded(low)], [rounded(high), None]]
+    shown = zip(drawn.passed[drawn.shown].tolist(), drawn.times, drawn.heights, strict=True)
+    return {
+        "amplitude": rounded(drawn.amplitude),
+        "q2": rounded(drawn.q2, 3),
+        "passed": drawn.passed.astype(int).tolist(),
+        "notVouched": [ends for ends in not_vouched if low > high or ends != [None, None]],
+        "spectrum": {"edges": rounded(edges), "before": before.tolist(), "after": after.tolist()},
+        "template": [rounded(values, 5) for values in drawn.template],
+        "bySample": drawn.time_label == "Sample",
+        "heightRange": rounded(drawn.height_range()),
+        "records": [
+            {"passed": passed, "times": rounded(times, 5), "heights": rounded(heights, 3)}
+            for passed, times, heights in shown
+        ],
+    }
 
 
 def _model(model: PulseModel) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri, gammaln, xlogy
 
+from ..schemas.findings import in_doubt
 from .findings import (
     FINDINGS,
     UNTAUGHT_KEY,
     Examination,
     ndf_of,
-    overall_median,
     piled_up,
     tail_bin,
     untested_cells,
@@ -21,6 +21,9 @@ from .result import WHEN, Result
 
 #: The cut flow in words. A fate that is not listed keeps its name in the manifest.
 FATES = {
+    "deselected": "Not chosen by --select",
+    "superseded": "From before the cell's pulse changed",
+    "noise_events": "Chosen by --noise-select",
     "no_key": "No usable key",
     "null_samples": "Samples missing",
     "not_finite": "Samples not finite",
@@ -34,6 +37,8 @@ FATES = {
     "used": "Used",
 }
 MAP_BINS = (112, 64)
+#: With fewer cells than this and no positions, the table of cells shows more than a map would.
+FEWEST_MAPPED = 32
 
 
 def rounded(values: Any, digits: int = 4) -> Any:
@@ -81,8 +86,10 @@ def verdict(
         also = f"{counted(drifted, 'cell')} drifted. " if drifted and flagged else ""
         detail = f"{also}Latest window: c{detail[1:]}"
     need = f"{counted(flagged, 'cell')} need{'s' * (flagged == 1)} a look"
+    doubted = int(in_doubt(result.constants).sum())
     cases = [
         (not corrected, "bad", "No cell could be corrected"),
+        (2 * doubted > total, "bad", f"The amplitudes of {counted(doubted, 'cell')} are in doubt"),
         (2 * judged.sum() < len(judged), "bad", "Q² is not restored in most cells"),
         (2 * flagged > total, "bad", "Most cells need a look"),
         (flagged, "check", need),
@@ -144,8 +151,6 @@ def quality(result: Result) -> dict[str, Any]:
         "tailEdge": edges[tail],
         "tail": {when: rounded(c[tail:].sum() / c.sum()) for when, c in summed.items()}
         | {"chi2": rounded(chdtrc(ndf, edges[tail]))},
-        "median": {when: rounded(overall_median(c[None], edges)) for when, c in summed.items()}
-        | {"chi2": rounded(chdtri(ndf, 0.5))},
     }
 
 
@@ -161,8 +166,15 @@ def distribution(values: np.ndarray) -> dict[str, Any] | None:
 
 
 def detector_map(result: Result, found: Examination) -> dict[str, Any] | None:
-    """Return the cells gathered in bins of η and φ, or None if they have no position."""
-    eta, phi = (_coordinate(result, name) for name in ("eta", "phi"))
+    """Return the cells gathered in bins of η and φ, or None if a map would show nothing.
+
+    Cells without positions stand in the order of their keys, row after row. Boards and cables
+    usually follow that order.
+    """
+    (eta, phi), labels = (_column(result, name) for name in ("eta", "phi")), ("η", "φ")
+    if not np.isfinite(eta + phi).any() and len(result) >= FEWEST_MAPPED:
+        width = 2 ** int(np.ceil(np.log2(len(result)) / 2))
+        (phi, eta), labels = np.divmod(np.arange(float(len(result))), width), ("Column", "Row")
     rows = found.order[np.isfinite(eta + phi)[found.order]]
     if not len(rows):
         return None
@@ -174,14 +186,18 @@ def detector_map(result: Result, found: Examination) -> dict[str, Any] | None:
         "Median Q² before": found.median["before"],
         "Outliers, %": 100 * found.outliers,
         "Cells that need a look, %": 100.0 * found.flagged,
+        "Time offset": _column(result, "time_offset"),
+        "Owed to peers, %": 100 * _column(result, "peer_share"),
     }
     layers = []
     for name, values in shown.items():
-        known = np.isfinite(values[rows])
+        if not (known := np.isfinite(values[rows])).any():
+            continue
         total = np.bincount(member, np.where(known, values[rows], 0))
         with np.errstate(invalid="ignore"):
             layers.append({"name": name, "values": rounded(total / np.bincount(member, known), 3)})
     return {
+        "labels": labels,
         "eta": rounded(x_edges, 8),
         "phi": rounded(y_edges, 8),
         "x": (bins // MAP_BINS[1]).tolist(),
@@ -193,7 +209,8 @@ def detector_map(result: Result, found: Examination) -> dict[str, Any] | None:
     }
 
 
-def _coordinate(result: Result, name: str) -> np.ndarray:
+def _column(result: Result, name: str) -> np.ndarray:
+    """Return a column of numbers, whatever the case of its name; NaN if there is none."""
     for column in result.constants.column_names:
         if column.lower() == name:
             values = result.constants[column].to_numpy()

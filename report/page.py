@@ -13,14 +13,17 @@ import jinja2
 import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 
+from ..schemas.findings import FINDINGS, Finding
 from ..schemas.keys import Keys
 from . import overview, set_up
 from .cell_records import cell_records
-from .findings import FINDINGS, UNTAUGHT_KEY, examine
+from .findings import UNTAUGHT_KEY, examine
 from .result import Result
 from .trends import Trends
 
-_SCRIPTS = ("elements.js", "charts.js", "map.js", "model.js", "cells.js", "trends.js", "page.js")
+_SCRIPTS = ("elements", "charts", "map", "model", "drawn", "cells", "trends", "page")
+#: A result of up to this many cells opens on their pulses, and has no histograms over cells.
+FEW_CELLS = 8
 _MOST_LISTED = 50
 
 
@@ -51,21 +54,21 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         rows = Keys.from_table(result.constants).find(trends.keys)
         included = np.union1d(chosen, rows[rows >= 0])
     verdict = overview.verdict(result, found, bool(warnings), drifted)
+    few, cells = len(result) <= FEW_CELLS, cell_records(result, found, included)
     data = {
         "total": len(result),
         "flagged": int(found.flagged.sum()),
-        "findings": list(FINDINGS.values()),
-        "grave": list(FINDINGS).index("not_restored") + 1,
+        "findings": [_described(finding) for finding in FINDINGS.values()],
         "timeUnit": result.manifest.get("setup", {}).get("time_unit"),
         "quality": overview.quality(result),
-        "size": overview.distribution(100 * found.size),
+        "size": None if few else overview.distribution(100 * found.size),
         "significance": overview.distribution(found.significance),
         "map": overview.detector_map(result, found),
-        "cells": cell_records(result, found, included),
+        "cells": cells,
         "trends": trends and trends.data,
         "chosen": chosen.tolist(),
     }
-    script = "\n".join(map(_asset, _SCRIPTS))
+    script = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"count": "{:,}".format, "number": _number, "percent": _percent}
     html = environment.from_string(_asset("page.html")).render(
@@ -75,6 +78,7 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         drifted=drifted,
         manifest=result.manifest,
         untaught=result.manifest.get(UNTAUGHT_KEY),
+        opens_on_pulses=few and any("drawn" in cell for cell in cells),
         set_up=set_up.table(result),
         models=_tally(result, "terms"),
         suggested=_tally(result, "suggested_model"),
@@ -87,6 +91,16 @@ def render(result: Result, name: str, chosen: np.ndarray, trends: Trends | None 
         **overview.tables(result, found),
     )
     return Page(html, verdict)
+
+
+def _described(finding: Finding) -> dict[str, Any]:
+    grave = bool(finding.harm) or finding.name == "not_restored"
+    return {
+        "title": finding.title,
+        "cause": finding.cause,
+        "remedy": finding.remedy,
+        "grave": grave,
+    }
 
 
 def _tally(result: Result, column: str) -> list[tuple[str, int]]:

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
+from ..schemas.findings import DRAWN_RECORDS
 from ..schemas.keys import KEY_COLUMNS, Keys
 from ..schemas.results.files import (
     CONSTANTS,
@@ -26,6 +27,7 @@ from ..schemas.results.files import (
 )
 from ..schemas.results.watch_folder import LATEST, is_watch_folder
 from ..schemas.storage.urls import redact
+from .drawn_records import DrawnRecords, drawn_records
 from .findings import FINDINGS, examine
 from .pulse_model import PulseModel, pulse_models
 
@@ -56,6 +58,8 @@ class Result:
     manifest: dict[str, Any]
     q2_edges: np.ndarray
     q2_counts: dict[str, np.ndarray]
+    #: For some rows of the constants, their row of the table of drawn records.
+    _draws: dict[int, pa.Table] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.constants)
@@ -139,6 +143,12 @@ class Cell(Mapping[str, Any]):
         """The cell's pulse model, or None if it has a fixed shape."""
         return pulse_models(self._result.constants, np.array([self._row])).get(self._row)
 
+    @property
+    def drawn(self) -> DrawnRecords | None:
+        """Some of the cell's records with their fits, or None if the result has kept none."""
+        stored = stored_draw(self._result, self._row)
+        return None if stored is None else drawn_records(stored, self, self.model)
+
     def q2_histogram(self, when: When) -> hist.Hist:
         """Return this cell's Q², ``before`` or ``after`` the correction."""
         return _histogram(self._result, when, slice(self._row, self._row + 1))
@@ -182,7 +192,20 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 constants = constants.append_column(name, column)
     edges = np.array(json.loads(edges), float)
     counts = {when: matrix(histograms[when], len(edges)) for when in WHEN}
-    return Result(constants, manifest, edges, counts)
+    return Result(constants, manifest, edges, counts, _read_draws(folder, manifest, constants))
+
+
+def _read_draws(folder: str, manifest: dict[str, Any], constants: pa.Table) -> dict[int, pa.Table]:
+    if DRAWN_RECORDS not in manifest.get("published", {}).get("files", ()):
+        return {}
+    table = read_table(folder, DRAWN_RECORDS)
+    rows = Keys.from_table(constants).find(Keys.from_table(table))
+    return {row: table.slice(i, 1) for i, row in enumerate(rows.tolist()) if row >= 0}
+
+
+def stored_draw(result: Result, row: int) -> dict[str, Any] | None:
+    """Return the drawn records of a row of the constants as they are stored, if there are any."""
+    return result._draws[row].to_pylist()[0] if row in result._draws else None
 
 
 def rows_of(result: Result, cell_id: int) -> np.ndarray:

@@ -5,11 +5,13 @@ data.cells.forEach((cell, rank) => (cell.rank = rank));
 const view = { rows: data.cells, limit: PAGE, column: null, direction: 1, open: null };
 
 const isStatus = (finding) => finding === data.findings.length - 1;
-const tags = (cell) =>
-  cell.findings.map((finding) =>
-    isStatus(finding)
-      ? html("span", { class: "tag check" }, cell.status)
-      : html("span", { class: `tag ${finding < data.grave ? "bad" : "check"}` }, data.findings[finding]));
+function tags(cell) {
+  if (!cell.findings.length) return [html("span", { class: "tag good" }, "ok")];
+  return cell.findings.map((finding) => {
+    const { title, grave } = data.findings[finding];
+    return html("span", { class: `tag ${grave ? "bad" : "check"}` }, isStatus(finding) ? cell.status : title);
+  });
+}
 const keyOf = (cell) =>
   ["gain", "phase"].reduce((key, n) => (cell[n] == null ? key : `${key}, ${n} ${cell[n]}`), cell.id);
 
@@ -25,11 +27,11 @@ const COLUMNS = [
   { ...numeric("Phase", "phase", String), rising: true },
   { ...numeric("Group", "group", String), style: "text name", rising: true },
   {
-    title: "Findings", style: "text wrap", rising: true, value: (cell) => cell.rank,
-    show: (cell) => (cell.findings.length ? tags(cell) : html("span", { class: "tag good" }, "ok")),
+    title: "Findings", style: "text wrap", rising: true, value: (cell) => cell.rank, show: tags,
   },
   { ...numeric("Model", "terms", (terms) => terms.replaceAll(",", ", ")), style: "text", rising: true },
   numeric("Events used", "n_used", count),
+  numeric("Owed to peers, %", "peer_share", (share) => (100 * share).toFixed(0)),
   numeric("Median Q² before", "median_before"),
   numeric("Median Q² after", "median_after"),
   numeric("Outliers, %", "outliers", (value) => value.toFixed(2)),
@@ -114,12 +116,14 @@ function sampleTable(cell) {
 }
 
 function facts(cell) {
-  const offset = cell.time_offset == null ? null : `${number(cell.time_offset)} ± ${number(cell.time_offset_error, 2)}`;
+  const error = cell.time_offset_error == null ? "" : ` ± ${number(cell.time_offset_error, 2)}`;
+  const offset = cell.time_offset == null ? null : number(cell.time_offset) + error;
   const entries = [
     ["Group", cell.group],
     ["Model", cell.terms?.replaceAll(",", ", ")],
     ["Would help", cell.suggested_model ? `--model ${cell.suggested_model}` : null],
     ["Events: seen, selected, used", [cell.n_events, cell.n_selected, cell.n_used].map(count).join(" · ")],
+    ["Owed to its peers", cell.peer_share == null ? null : `${(100 * cell.peer_share).toFixed(0)}% of what is known of its shape`],
     ["Pedestal", cell.pedestal == null ? null : number(cell.pedestal, 5)],
     ["Noise σ", cell.set_up ? null : cell.sigma && number(cell.sigma)],
     ["Amplitude noise", cell.amplitude_noise && number(cell.amplitude_noise)],
@@ -140,10 +144,12 @@ function openCell(cell) {
   $("#next").disabled = view.open < 0 || view.open === view.rows.length - 1;
   $("#cell-title").textContent = `Cell ${keyOf(cell)}`;
   $("#cell-body").replaceChildren(html("div", {},
-    html("p", {}, cell.findings.length ? tags(cell) : html("span", { class: "tag good" }, "ok"), cell.reason),
+    html("p", {}, tags(cell), cell.reason),
+    advice(cell),
     facts(cell),
     html("div", { class: "halves" },
-      modelCharts(cell.model),
+      drawnCharts(cell),
+      modelCharts(cell),
       sampleChart(times, "Pulse shape", "Height", [
         { y: cell.input, tone: "before", name: "input" },
         { y: corrected && cell.shape, tone: "after", name: "corrected" },
@@ -175,7 +181,7 @@ function sortBy(column, header) {
 
 function showCells() {
   data.cells.forEach((cell) => {
-    const findings = cell.findings.map((finding) => data.findings[finding]);
+    const findings = cell.findings.map((finding) => data.findings[finding].title);
     const words = [keyOf(cell), cell.group, cell.status, cell.reason, cell.terms, ...findings];
     cell.words = words.join("\n").toLowerCase();
   });

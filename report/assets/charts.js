@@ -99,7 +99,8 @@ function line({ x: xs, y: values, errors, dots, joined = true, tone }, x, y) {
 
 /**
  * Return a figure. `spec` has a title, the axes x and y, and `series` that are histograms (with
- * edges) or lines; `draw(x, y)` may return further marks. `figure.redraw()` draws it again.
+ * edges) or lines; `draw(x, y)` and `under(x, y)` may return further marks, to go over and under
+ * those. `figure.redraw()` draws it again.
  */
 function chart(spec) {
   const { title, series = [], height = 250 } = spec;
@@ -114,7 +115,7 @@ function chart(spec) {
     const y = scale(spec.y, bottom, MARGIN.top, 30);
     const marks = series.flatMap((s) => (s.edges ? steps : line)(s, x, y, bottom));
     const box = { x: MARGIN.left, y: MARGIN.top, width: right - MARGIN.left, height: bottom - MARGIN.top };
-    const clipped = svg("svg", { ...box, viewBox: Object.values(box).join(" ") }, marks, spec.draw?.(x, y));
+    const clipped = svg("svg", { ...box, viewBox: Object.values(box).join(" ") }, spec.under?.(x, y), marks, spec.draw?.(x, y));
     canvas.setAttribute("viewBox", `0 0 ${width} ${height}`);
     canvas.replaceChildren(...axes(x, y, spec, width, height), clipped);
   };

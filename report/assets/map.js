@@ -1,4 +1,4 @@
-// The η–φ map.
+// The map of the cells: in η and φ, or in the order of their keys.
 
 const LEVELS = 24;
 const RAMP = [[240, 246, 214], [161, 218, 180], [65, 182, 196], [44, 117, 180], [30, 44, 120]];
@@ -30,7 +30,7 @@ function colourKey(values, [low, high]) {
 }
 
 function showMap(map) {
-  const { eta, phi } = map;
+  const { eta, phi, labels: [across, up] } = map;
   const bins = map.x.map((_, bin) => bin);
   const middle = (edges, i) => (edges[i] + edges[i + 1]) / 2;
   const layer = () => map.layers[$("#layer").selectedIndex];
@@ -71,7 +71,7 @@ function showMap(map) {
     current = bin;
     cursor.setAttribute("d", outline(bin));
     readout.textContent =
-      `η ${number(middle(eta, map.x[bin]))}, φ ${number(middle(phi, map.y[bin]))} · ` +
+      `${across} ${number(middle(eta, map.x[bin]))}, ${up} ${number(middle(phi, map.y[bin]))} · ` +
       `${layer().name}: ${number(layer().values[bin])} · ${count(map.flagged[bin])} of ` +
       `${counted(map.cells[bin], "cell")} to look at · worst: cell ${map.worst[bin]}`;
   }
@@ -93,9 +93,9 @@ function showMap(map) {
   }
 
   const figure = chart({
-    title: "Map of the cells in η and φ", height: 400, draw,
-    x: { label: "η", range: [eta[0], eta.at(-1)] },
-    y: { label: "φ", range: [phi[0], phi.at(-1)] },
+    title: "Map of the cells", height: 400, draw,
+    x: { label: across, range: [eta[0], eta.at(-1)] },
+    y: { label: up, range: [phi[0], phi.at(-1)] },
   });
   figure.tabIndex = 0;
   figure.onpointermove = (event) => select(under(event));

@@ -13,7 +13,7 @@ function timeChart(title, label, series) {
   });
 }
 
-function modelCharts(model) {
+function modelCharts({ model, drawn }) {
   if (!model) return [];
   const curve = (y, tone, name) => ({ x: model.times, y, tone, name, dots: model.coarse });
   const pulses = model.pulses.map(([x, y], i) => ({
@@ -27,9 +27,10 @@ function modelCharts(model) {
   const [amplitudes, ratios] = model.q2;
   const wide = amplitudes[0] > 0 && amplitudes.at(-1) > 20 * amplitudes[0];
   const range = wide ? [amplitudes[0] / 1.3, 1.3 * amplitudes.at(-1)] : padded(amplitudes);
+  // A cell's drawn records show more than these first two charts, which then give way.
   return [
-    timeChart("Template over its pulses", "Height / amplitude", [...pulses, curve(model.shape, "after", "template")]),
-    ratios.length ? chart({
+    drawn ? null : timeChart("Template over its pulses", "Height / amplitude", [...pulses, curve(model.shape, "after", "template")]),
+    ratios.length && !drawn ? chart({
       title: "Q² against amplitude", height: 220,
       series: [
         { x: range, y: [1, 1], tone: "model", name: "χ²" },

@@ -12,6 +12,7 @@ function distributionChart(title, label, histogram) {
   });
 }
 
+if ($("#pulses")) showPulses();
 $("#quality .halves").append(...qualityCharts(data.quality.counts));
 $("#corrections .halves")?.append(
   distributionChart("Size", "Largest |Ψ|, % of the peak", data.size),
