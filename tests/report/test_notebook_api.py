@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import mplhep
 import numpy as np
@@ -108,3 +109,25 @@ def test_the_pulse_model_shows_what_was_simulated(modelled):
     amplitudes, ratios = model.q2_by_amplitude()
     assert low < amplitudes[0] < amplitudes[-1] < high
     assert ratios == pytest.approx(np.ones(8), abs=0.35)
+
+
+def test_drawn_records_show_which_pulses_the_cut_removes(troubled):
+    drawn = load_result(troubled.result).cell(IDS[cells.PILED_UP]).drawn
+    assert 0.03 < 1 - drawn.passed.mean() < 0.25  # 12% hold a second pulse.
+    off = abs(drawn.heights - drawn.template[1]).max(axis=1) * drawn.amplitude[drawn.shown]
+    passed = drawn.passed[drawn.shown]
+    assert off[passed].max() < 30 < np.median(off[~passed])  # The noise is 5 counts.
+    _, before, after = drawn.spectrum()
+    assert (before.sum(), after.sum()) == (len(drawn.passed), drawn.passed.sum())
+    assert len(drawn.plot().axes) == 4
+
+
+def test_drawn_records_of_a_model_lie_on_its_template(modelled):
+    drawn = load_result(modelled.result).cell(0).drawn
+    large = (drawn.passed & (drawn.amplitude > 500))[drawn.shown]
+    expected = np.interp(drawn.times[large], *drawn.template)
+    assert np.median(abs(drawn.heights[large] - expected)) < 0.01
+
+
+def test_a_result_of_an_earlier_release_has_no_drawn_records():
+    assert load_result(Path(__file__).parents[1] / "pipeline/version_2/model").cell(1).drawn is None

@@ -10,6 +10,8 @@ from support.report import CELLS, DEAD, IDS, MARKUP, NOISIER, ODD, PILED_UP, UNK
 
 from ofcal.report import cell_records, load_result
 
+CUT = ["Passed records", "Rejected records", "Q² against amplitude", "Spectrum"]
+
 
 def listed(page):
     return [int(text) for text in page.locator("#table tbody button").all_inner_texts()]
@@ -63,7 +65,8 @@ def test_open_cells_with_the_keyboard(visit, troubled):
     page.locator("#table tbody button").first.press("Enter")
     expect(page.locator("#cell-title")).to_have_text(f"Cell {IDS[NOISIER]}")
     titles = ["Pulse shape", "Correction Ψ, with errors", "Q²: core", "Q²: tails"]
-    assert drawn(page, "dialog") == [*titles, "Amplitude OFCs", "Time OFCs"]
+    assert drawn(page, "dialog") == [*CUT, *titles, "Amplitude OFCs", "Time OFCs"]
+    expect(page.locator("dialog .advice").first).to_contain_text("Measure the noise again")
     shown = page.locator("dialog tbody td:nth-child(6)").all_inner_texts()
     stored = load_result(troubled.result).cell(order[0])["ofc_a"]
     assert list(map(float, shown)) == pytest.approx(stored, rel=1e-4)
@@ -160,20 +163,43 @@ def test_trends_follow_the_cell_that_drifted(visit, watched):
 
 def test_a_cell_with_a_model_shows_it(visit, modelled):
     page = visit(modelled.result, "--cell", 0)
-    assert drawn(page, "dialog")[:5] == [
-        "Template over its pulses",
-        "Q² against amplitude",
+    assert drawn(page, "dialog")[:7] == [
+        *CUT,
         "Shape at low and high amplitude",
         "Those shapes less the template",
         "Main modes of variation",
     ]
-    expect(page.locator("dialog circle.pulse")).to_have_count(12 * 5)
     page.click("#close")
     expect(page.locator("#models")).to_contain_text("arrival, nonlinear, variation")
     assert page.locator(".suggested, #untaught, #set-up").count() == 0
     page.fill("#search", "fixed")
     page.click("#table tbody button")
-    assert drawn(page, "dialog")[0] == "Pulse shape"
+    assert drawn(page, "dialog")[:5] == [*CUT, "Pulse shape"]
+
+
+def test_a_few_cells_open_on_their_pulses_and_many_do_not(visit, modelled, healthy):
+    page = visit(modelled.result)
+    assert drawn(page, "main")[:8] == CUT * 2
+    assert page.locator("#corrections").count() == 0
+    records = [load_result(modelled.result).cell(i).drawn for i in (0, 1)]
+    expect(page.locator("#pulses circle.cloud")).to_have_count(sum(len(r.q2) for r in records))
+    expect(page.locator("#pulses path.record")).to_have_count(sum(len(r.shown) for r in records))
+    assert page.locator(".advice, rect.bad").count() == 0
+    assert visit(healthy.result).locator("#pulses").count() == 0
+
+
+def test_cells_without_positions_are_mapped_in_order(visit, troubled, tmp_path):
+    conditions = pq.read_table(troubled.conditions).drop_columns(["eta", "phi"])
+    pq.write_table(conditions, tmp_path / "c.parquet")
+    job = (troubled.events, "--conditions", tmp_path / "c.parquet", "--pool")
+    assert ofcal("calibrate", *job, "-o", tmp_path / "r") == 0
+    page = visit(tmp_path / "r")
+    for layer in ("Time offset", "Owed to peers, %"):
+        page.select_option("#layer", layer)
+    for key in ("ArrowUp", "ArrowRight", "ArrowUp", "Enter"):
+        page.locator("#map figure").press(key)
+    expect(page.locator("#cell-title")).to_have_text(f"Cell {IDS[8 + 1]}")
+    expect(page.locator("dialog dl")).to_contain_text("Owed to its peers")
 
 
 def test_the_page_names_the_term_that_would_help(visit, modelled, tmp_path):

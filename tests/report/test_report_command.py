@@ -45,14 +45,12 @@ def reported(run, folder, capsys, *options):
     return capsys.readouterr().out, page.read_text(), page_data(page)
 
 
-def test_the_terminal_and_the_page_agree_on_the_median_and_name_each_finding(tmp_path, capsys):
+def test_the_terminal_and_the_page_name_each_finding(tmp_path, capsys):
     delay = np.zeros((6, 2000))
     delay[0], delay[1, :800] = 25, -12
     run = shaper.Run(shaper.spectrum(6, 2000), delay)
     run.samples[2] += np.random.default_rng(0).normal(0, 30, (2000, 7))
-    printed, page, data = reported(run, tmp_path, capsys)
-    median = data["quality"]["median"]
-    assert f"Median Q²: {median['before']:.3g} before, {median['after']:.3g} after" in printed
+    printed, page, _ = reported(run, tmp_path, capsys)
     flagged = load_result(tmp_path / "result").flagged().to_pydict()
     assert dict(zip(flagged["cell_id"], flagged["findings"], strict=True)) == {
         0: ["far_from_prediction"],
