@@ -27,7 +27,7 @@ from scipy.signal import lfilter
 from scipy.stats import chi2
 
 from ofcal.filtering import Settings
-from ofcal.filtering.records import cell
+from ofcal.filtering.records import cell, choices
 from ofcal.pipeline.inputs import Inputs, fitted_to
 from ofcal.pipeline.recorded.look import Overrides
 from ofcal.pipeline.recorded.start import set_up
@@ -247,7 +247,7 @@ def length() -> None:
         constants = Constants.of(records)
         spent = time.process_time() - started
         tracemalloc.start()
-        cell.set_up_cell(records, records[:0], None, cell.Choices())
+        cell.set_up_cell(records, records[:0], None, choices.Choices())
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         figures = f"{1e3 * spent:.0f} | {peak / 1e6:.0f} | {1e6 / rate(constants, records):.1f}"

@@ -19,8 +19,9 @@ from .sums.columns import Counts, Products, Trend
 from .sums.request import Request, SumRequest, selection_table
 from .sums.steps import CutOutliers, FillHistogram, MeasureQ2, Step, SumProducts, SumTrend
 
-#: Half-octave bins for a record's range, wide enough for volts and for 32-bit counts.
-RANGE_EDGES = np.append(0, 2 ** np.arange(-40, 32.5, 0.5))
+#: The bins of a record's range: half an octave wide from microvolts to 32-bit counts, and an octave
+#: beyond, as far as a range in coulombs or joules can lie.
+RANGE_EDGES = np.append(0, 2 ** np.r_[-100:-20, -20:32:0.5, 32:64])
 #: The share of Gaussian noise records that the cut removes; the covariance is corrected for it.
 LOSS = 1e-4
 #: A cell is noisy at this many times the median noise of its kind.
@@ -151,7 +152,7 @@ def _decide(
     records = events - first["faulty"]
     never_changes = (constant == records) & (records >= 20)
     cases = [
-        (never_changes & (abs(pedestal) < 1e-9) & (saturated == 0), Outcome.DEAD),
+        (never_changes & (abs(pedestal) < RANGE_EDGES[1]) & (saturated == 0), Outcome.DEAD),
         (never_changes, Outcome.STUCK),
         (used < max(settings.min_events, covariance.shape[1] + 1), Outcome.TOO_FEW),
         (~whitener(covariance)[1], Outcome.BAD_COVARIANCE),

@@ -20,13 +20,14 @@ def choices(cell: Cell) -> dict[str, str]:
     earliest, latest = cell["record_shifts"]
     shifts = f"{earliest:+.0f} to {latest:+.0f}".replace("-", "−")
     quiet = cell.get("record_quiet")
-    rail, bins = cell.get("record_saturation"), len(edges) - 1
+    rails = (cell.get("record_saturation"), cell.get("record_undershoot_rail"))
+    levels, bins = [f"{rail:.6g}" for rail in rails if rail is not None], len(edges) - 1
     return {
         "Polarity": "negative" if cell["record_polarity"] < 0 else "positive",
         "Samples": f"{edges[0]:.0f}:{edges[-1]:.0f} of {length:,}",
         "Averaged into": f"{bins} bins" if bins < edges[-1] - edges[0] else "–",
         "Aligned by": shifts if earliest < latest else "–",
-        "Saturation": "none seen" if rail is None else f"{rail:.6g}",
+        "Saturation": " and ".join(levels) or "none seen",
         "Noise from": "noise records" if quiet is None else f"{quiet[0]:.0f}:{quiet[1]:.0f}",
     }
 

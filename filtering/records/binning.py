@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compiled.jit import frozen
-from .kernels import align_and_average
+from .kernels import BinTables, align_and_average
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +25,11 @@ class Binning:
         (n, N): the matched filter of a positive pulse, which chooses among the shifts.
     polarity
         (n,): +1.0 or −1.0.
-    rail
-        (n,): the value at which a sample is saturated, or NaN.
+    rail, undershoot_rail
+        (n,): the values at which the peak and the undershoot are clipped, or NaN.
+    least_height
+        (n,): a record whose matched filter stays below this keeps a shift of 0, since its
+        largest bump is only noise. NaN aligns every record.
     """
 
     edges: np.ndarray
@@ -34,6 +37,22 @@ class Binning:
     weights: np.ndarray
     polarity: np.ndarray
     rail: np.ndarray
+    undershoot_rail: np.ndarray
+    least_height: np.ndarray
+
+    @classmethod
+    def of_one(
+        cls,
+        edges: np.ndarray,
+        shifts: tuple[int, int],
+        weights: np.ndarray,
+        polarity: int,
+        rails: tuple[float, float] = (np.nan, np.nan),
+        least_height: float = np.nan,
+    ) -> Binning:
+        """Return the bins of a single cell, which is row 0."""
+        numbers = np.array([polarity, *rails, least_height], float)[:, None]
+        return cls(edges[None], np.array([shifts]), weights[None], *numbers)
 
     def apply(self, records: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values (k, N) and shifts (k,) of records (k, L) of the cells in `rows`.
@@ -45,9 +64,9 @@ class Binning:
             raise ValueError(f"the bins reach beyond records of {records.shape[1]} samples")
         values = np.zeros((len(records), self.weights.shape[1]))
         found = np.zeros(len(records), np.int32)
-        tables = (records, rows, self.edges, self.shifts, self.weights, self.polarity, self.rail)
         zero = 0.0 if records.dtype.kind == "f" else 0
-        align_and_average(*map(frozen, tables), zero, values, found)
+        tables = BinTables(*(frozen(getattr(self, name)) for name in BinTables._fields))
+        align_and_average(frozen(records), frozen(rows), tables, zero, values, found)
         return values, found
 
 

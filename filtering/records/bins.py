@@ -114,7 +114,7 @@ def bins_on(
     sums = np.pad(sums, ((0, 0), (1, 0)))
     signal, timing = sums - share * sums[:, -1:]
     unknown = variances - 2 * share * with_whole + share**2 * variances[-1]
-    rounding = 1e-13 * variances.max()
+    rounding = 500 * np.finfo(float).eps * variances.max()
 
     edges, factor = [0, size], np.zeros((count - 1, size + 1))
     fixed = _graded(size, marks.edge - start, marks.rise, count // 2)
@@ -124,7 +124,8 @@ def bins_on(
         barred[first + 1 : last] = True
         fixed = sorted({first, last, *(j for j in fixed if not barred[j])} - {0, size})
     barred[edges] = True
-    gg = gt = tt = 1e-300  # The information on the amplitude, on both, and on the time.
+    # The information on the amplitude, on both, and on the time. A start above 0 can be divided by.
+    gg = gt = tt = np.finfo(float).tiny
     for column in range(count - 1):
         left = np.maximum(unknown, rounding)
         if column < len(fixed):
@@ -145,7 +146,8 @@ def bins_on(
         gg, gt, tt = gg + g * g, gt + g * t, tt + t * t
         signal, timing = signal - g * factor[column], timing - t * factor[column]
         unknown = unknown - factor[column] ** 2
-    return Bins(start + np.sort(edges), float(max(gg - gt * gt / tt, 1e-300) ** -0.5))
+    information = float(gg - gt * gt / tt)
+    return Bins(start + np.sort(edges), information**-0.5 if information > 0 else np.inf)
 
 
 def _graded(size: int, edge: int, rise: int, count: int) -> list[int]:

@@ -10,34 +10,30 @@ from ..fit import Fit
 from ..ofc import Filter, optimal_filter
 from .binning import Binning, bin_means
 from .bins import Bins, bins_on, choose_bins, with_whole_corner
+from .choices import FEW_BINS, Choices
 from .crowding import Crowding, crowding_of
 from .problems import Problem
 from .pulse import Outline, denoised, first_pulse, outline, peak_of, shifted, slope
 from .quiet import Quiet, begins_quietly, noise_of_records, noise_of_run
-from .search import Sighting, adc_step, find_pulses, find_rail, stated_rail
+from .rails import find_rail, stated_rail
+from .search import Arrivals, adc_step, find_pulses
+from .spectrum import SHORTEST_SPECTRUM
 
-#: Records of up to this many samples are used as they are.
-LONGEST_UNBINNED = 48
-#: The numbers of bins that a longer record may be averaged into.
-FEW_BINS, MANY_BINS = 32, 64
 #: The pulse, the noise and the alignment improve each other this many times.
 ROUNDS = 3
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user has decided; None leaves it to the data. Each is the option of that name."""
-
-    polarity: int | None = None
-    saturation: float | None = None
-    window: tuple[int, int] | None = None
-    quiet: tuple[int, int] | None = None
-    max_shift: int | None = None
-    bins: int | None = None
-    threshold: float = 5.0
-
-    def is_binned(self, length: int) -> bool:
-        return length > LONGEST_UNBINNED or bool(self.window or self.bins or self.max_shift)
+#: A pulse stands out if it is this many times the noise of its matched filter. The largest bump of
+#: an empty record reaches that about once in a thousand.
+STANDS_OUT = 4.0
+#: No record below this many times that noise shapes the mean pulse, whatever ``--threshold`` is.
+#: Records below it count as empty.
+LEAST_THRESHOLD = 3.0
+#: A pulse has begun where it exceeds this share of the noise, or before that is known, of its peak.
+BEGUN_IN_NOISE, BEGUN_IN_PEAK = 0.2, 1e-3
+#: Pulses that come this share of the rise time from the usual phase count half in the mean pulse.
+#: Those between the samples would blur a fast pulse, and lower its peak.
+OFF_PHASE = 0.15
+#: A pulse whose second-largest sample is below this share of its peak is one sample wide.
+GLITCH = 0.2
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,8 @@ class CellSetup:
 
     Attributes
     ----------
+    rail, undershoot_rail
+        The levels at which the peak and the undershoot are clipped, or NaN.
     pulse
         (L,): the mean pulse at a shift of 0, positive and with a peak of 1.
     shifts
@@ -61,7 +59,8 @@ class CellSetup:
     """
 
     polarity: int
-    rail: float | None
+    rail: float
+    undershoot_rail: float
     pulse: np.ndarray
     marks: Outline
     quiet: Quiet
@@ -92,7 +91,7 @@ class CellSetup:
 def set_up_cell(
     records: np.ndarray, extremes: np.ndarray, noise_run: np.ndarray | None, choices: Choices
 ) -> CellSetup | Problem:
-    """Find a cell's pulse and noise.
+    """Find a cell's pulse and noise, or say why there are none to find.
 
     Parameters
     ----------
@@ -103,143 +102,143 @@ def set_up_cell(
     noise_run
         (m, any length): records without pulses, if there are any.
     """
-    records, length = records.astype(float), records.shape[1]
+    try:
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
+            return _set_up(records.astype(float), extremes, noise_run, choices)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return Problem.NO_FIT
+
+
+def _set_up(
+    records: np.ndarray, extremes: np.ndarray, noise_run: np.ndarray | None, choices: Choices
+) -> CellSetup | Problem:
+    length = records.shape[1]
     if not np.ptp(records, axis=1).any():
         return Problem.CONSTANT
     step, binned = adc_step(records), choices.is_binned(length)
-    seen = find_pulses(records, step, align=binned and choices.max_shift != 0)
-    if seen is None:
+    arrivals = find_pulses(records, step, align=binned and choices.max_shift != 0)
+    if arrivals is None:
         return Problem.NO_PULSES
-    given = None if noise_run is None else noise_of_run(noise_run.astype(float), length, step)
-    seen = _in_time(seen)
-    aligned = shifted(records[seen.rows], seen.shifts)
-    pulse, sign, height = first_pulse(aligned, choices.polarity, given and given.noise.pedestal)
-    marks = outline(pulse, 1e-3)
-    if not (given or choices.quiet or begins_quietly(aligned, marks)):
+    run = None if noise_run is None else noise_of_run(noise_run.astype(float), length, step)
+    aligned = shifted(records[arrivals.rows], arrivals.shifts)
+    pulse, sign, height = first_pulse(aligned, choices.polarity, run and run.noise.pedestal)
+    if not height:
+        return Problem.NO_PULSES
+    marks, empty = outline(pulse, BEGUN_IN_PEAK), np.zeros(0, int)
+    if not (run or choices.quiet or begins_quietly(aligned, marks)):
         return Problem.NO_QUIET_SAMPLES
 
-    cell = None
-    for _ in range(ROUNDS):
-        quiet = given or noise_of_records(records, seen, pulse, marks, step, choices.quiet)
-        if cell is None:
-            both = np.concatenate([records, extremes])
-            rail = _rail(both, sign, quiet, step, choices.saturation)
-            if binned:  # A median has a little more noise than a mean.
-                pulse = denoised(pulse, quiet.noise, np.sqrt(3 / len(aligned)) / height)
-        else:
-            rail = cell.rail
-        shifts = _reach(seen.shifts, marks, length, choices) if binned else (0, 0)
-        cell = CellSetup(sign, rail, pulse, marks, quiet, shifts, choices.window)
-        found = _measure(cell, records, choices)
+    quiet = run or noise_of_records(records, arrivals, empty, pulse, marks, step, choices.quiet)
+    rails = rails_of(np.concatenate([records, extremes]), sign, quiet, step, choices.saturation)
+    if binned:  # A median has a little more noise than a mean.
+        pulse = denoised(pulse, quiet.noise, np.sqrt(3 / len(aligned)) / height)
+    cell = CellSetup(sign, *rails, pulse, marks, quiet, (0, 0), choices.window)
+    for turn in range(ROUNDS):
+        if turn and not run:
+            known = (arrivals, empty, cell.pulse, cell.marks, step, choices.quiet)
+            cell = replace(cell, quiet=noise_of_records(records, *known))
+        found = _measure(_with_shifts(cell, arrivals, choices), records, choices)
         if isinstance(found, Problem):
             return found
-        cell, seen = found
-        pulse, marks = cell.pulse, cell.marks
-    assert cell is not None
-    if cell.share < 0.5 and np.sort(abs(pulse))[-2] < 0.2:  # Rare, and one sample wide: glitches.
+        cell, arrivals, empty = found
+    if cell.share < 0.5 and np.sort(abs(cell.pulse))[-2] < GLITCH:
         return Problem.NO_PULSES
     if not binned:
         return cell
-    aligned, lead = shifted(records[seen.rows], seen.shifts), marks.onset // 2
+    aligned, lead = shifted(records[arrivals.rows], arrivals.shifts), cell.marks.onset // 2
+    before = np.median(aligned[:, :lead].std(axis=1)) if lead >= SHORTEST_SPECTRUM else np.nan
     return replace(
-        cell,
-        shifts=_reach(seen.shifts, marks, length, choices),
-        sigma_before=float(np.median(aligned[:, :lead].std(axis=1))) if lead >= 16 else np.nan,
-        crowding=crowding_of(aligned, pulse, marks),
+        _with_shifts(cell, arrivals, choices),
+        sigma_before=float(before),
+        crowding=crowding_of(aligned, cell.pulse, cell.marks),
     )
 
 
-def _in_time(seen: Sighting) -> Sighting:
-    """Leave out pulses far from the others in time, such as dark counts."""
-    early, late = np.quantile(seen.shifts, [0.2, 0.8])
-    fence = 2 * (late - early) + 2
-    inside = (seen.shifts >= early - fence) & (seen.shifts <= late + fence)
-    return Sighting(seen.rows[inside], seen.shifts[inside])
+def rails_of(
+    records: np.ndarray, sign: int, quiet: Quiet, step: float, saturation: float | None
+) -> tuple[float, float]:
+    """Return the rails of the peak and the undershoot. The first is `saturation` if that can be."""
+    noise = quiet.noise
+    rail = np.nan if saturation is None else float(stated_rail(saturation, sign, noise.pedestal))
+    if np.isnan(rail):
+        rail = find_rail(records, sign, noise, step)
+    return rail, find_rail(records, -sign, noise, step)
 
 
-def _rail(
-    records: np.ndarray, sign: int, quiet: Quiet, step: float, given: float | None
-) -> float | None:
-    stated = np.nan if given is None else float(stated_rail(given, sign, quiet.noise.pedestal))
-    return find_rail(records, sign, quiet.noise.sigma, step) if np.isnan(stated) else stated
-
-
-def _reach(shifts: np.ndarray, marks: Outline, length: int, choices: Choices) -> tuple[int, int]:
-    """Return the shifts to try: those seen and a margin, as far as they leave room for a window."""
+def _with_shifts(cell: CellSetup, arrivals: Arrivals, choices: Choices) -> CellSetup:
+    """Let alignment try the shifts seen and a margin, as far as they leave room for a window."""
+    length, marks, seen = len(cell.pulse), cell.marks, arrivals.shifts
+    if not choices.is_binned(length):
+        return cell
     if choices.max_shift is None:
-        margin = max(4, length // 100, min(marks.rise, length // 25), np.ptp(shifts) // 4)
-        earliest, latest = margin - min(shifts.min(), 0), margin + max(shifts.max(), 0)
+        margin = max(4, length // 100, min(marks.rise, length // 25), np.ptp(seen) // 4)
+        earliest, latest = margin - min(seen.min(), 0), margin + max(seen.max(), 0)
     else:
         earliest = latest = choices.max_shift
     if choices.window:
         start, stop = choices.window
     else:  # The window must hold some of the baseline, the rise and as much again.
+        bins = choices.most_bins(length)
         start = max(marks.onset - max(marks.rise, marks.onset // 8), 0)
         stop = min(marks.edge + 3 * marks.rise, (marks.edge + length) // 2)
-        missing = max(bin_limit(length, choices) - (stop - start), 0)
-        stop = min(stop + missing, length)
-        start = min(start, stop - bin_limit(length, choices))
-    return -int(min(earliest, start)), int(min(latest, length - stop))
-
-
-def bin_limit(length: int, choices: Choices) -> int:
-    """Return the most bins that records of this length may be averaged into."""
-    if choices.bins:
-        return choices.bins
-    size = choices.window[1] - choices.window[0] if choices.window else length
-    return MANY_BINS if size >= 4 * MANY_BINS else min(FEW_BINS, size)
+        stop = min(max(stop, start + bins), length)
+        start = min(start, stop - bins)
+    return replace(cell, shifts=(-int(min(earliest, start)), int(min(latest, length - stop))))
 
 
 def _measure(
     cell: CellSetup, records: np.ndarray, choices: Choices
-) -> tuple[CellSetup, Sighting] | Problem:
-    """Align and fit the records, and return the cell with the mean pulse that they give."""
-    length, noise = records.shape[1], cell.quiet.noise
+) -> tuple[CellSetup, Arrivals, np.ndarray] | Problem:
+    """Align and fit the records.
+
+    Return the cell with the mean pulse that they give, the pulses, and the rows of empty records.
+    """
+    length, noise, sign = records.shape[1], cell.quiet.noise, cell.polarity
     binned = choices.is_binned(length)
-    count = min(FEW_BINS, bin_limit(length, choices))
+    count = min(FEW_BINS, choices.most_bins(length))
     edges = cell.bins(count).edges if binned else np.arange(length + 1)
-    fitted = cell.filter(edges, default_fit(binned))
+    fitted = cell.filter(edges, Fit(time=True, pedestal=binned))
     if fitted.problem:
         return Problem.NO_PULSES
-    rail = np.nan if cell.rail is None else cell.rail
-    tables = (edges, cell.shifts, fitted.a, float(cell.polarity), rail)
-    binning = Binning(*(np.array([table]) for table in tables))
+    rails = cell.rail, cell.undershoot_rail
+    binning = Binning.of_one(edges, cell.shifts, fitted.a, sign, rails)
     values, shifts = binning.apply(records, np.zeros(len(records), np.int64))
-    pulses = cell.polarity * (values - noise.pedestal)
-    amplitudes = fitted.amplitude(pulses)
-    above = amplitudes > max(choices.threshold, 3) * fitted.amplitude_noise
+    pulses = sign * (values - noise.pedestal)
+    significance = fitted.amplitude(pulses) / fitted.amplitude_noise
+    above = significance > max(choices.threshold, LEAST_THRESHOLD)
     if not above.any():
         return Problem.NO_PULSES
-    rows = np.flatnonzero(above & (values != rail).all(axis=1))
-    if not len(rows):
+    if not len(rows := np.flatnonzero(above & ~np.isin(values, rails).any(axis=1))):
         return Problem.ALL_SATURATED
 
-    # Weights of A² are right while noise dominates. Divided by Q², they allow for pulses that
-    # vary, and leave little say to those with pile-up.
-    misfit = np.maximum(fitted.quality_factor(pulses[rows]) / max(fitted.ndf, 1), 1)
-    heights, times = amplitudes[rows], fitted.time(pulses[rows])
-    weights = heights**2 / misfit
-    weights /= 1 + (misfit / (3 * np.median(misfit))) ** 2
-    weights = np.minimum(weights, np.quantile(weights, 0.9))
-    # Pulses that come between the samples would blur a fast one, and lower its peak.
-    weights /= 1 + ((times - np.median(times)) / (0.15 * cell.marks.rise)) ** 2
-    shifts = shifts[rows] - int(np.median(shifts[rows]))
-    aligned = shifted(records[rows], shifts)
-    lead = 3 * cell.marks.onset // 4
+    heights, shifts = fitted.amplitude(pulses[rows]), shifts[rows] - int(np.median(shifts[rows]))
+    factors = _weights(fitted, pulses[rows], cell.marks.rise) / heights
+    steady = records[rows] if noise.tails is None else records[rows] - noise.tails.mean
+    aligned, lead = shifted(steady, shifts), 3 * cell.marks.onset // 4
     levels = aligned[:, :lead].mean(axis=1, keepdims=True) if lead > 3 else noise.pedestal
-    factors = weights / weights.sum() / heights
-    pulse = cell.polarity * factors @ (aligned - levels)
+    pulse = sign * factors @ (aligned - levels)
     if binned:
         pulse = denoised(pulse, noise, float(np.linalg.norm(factors)))
     if not pulse.max() > 0:
         return Problem.NO_PULSES
     top = peak_of(pulse)
     height, pulse = float(np.median(heights) * top), pulse / top
-    marks = outline(pulse, 0.2 * noise.sigma / height)
+    marks = outline(pulse, BEGUN_IN_NOISE * noise.sigma / height)
     cell = replace(cell, pulse=pulse, marks=marks, share=float(above.mean()), height=height)
-    return cell, _in_time(Sighting(rows, shifts))
+    empty = np.flatnonzero(significance < LEAST_THRESHOLD)
+    return cell, Arrivals(rows, shifts).without_strays(), empty
 
 
-def default_fit(binned: bool) -> Fit:
-    """A long record has samples to spare for the pedestal. In a short one it costs resolution."""
-    return Fit(time=True, pedestal=binned)
+def _weights(fitted: Filter, pulses: np.ndarray, rise: int) -> np.ndarray:
+    """Return the share (k,) that each of some pulses (k, N) has in their mean.
+
+    Weights of A² are right while noise dominates. Divided by Q², they allow for pulses that vary,
+    and leave little say to those with pile-up. None counts for more than the ninth decile does.
+    """
+    misfit = np.maximum(fitted.quality_factor(pulses) / max(fitted.ndf, 1), 1)
+    weights = fitted.amplitude(pulses) ** 2 / misfit
+    weights /= 1 + (misfit / (3 * np.median(misfit))) ** 2
+    weights = np.minimum(weights, np.quantile(weights, 0.9))
+    times = fitted.time(pulses)
+    weights /= 1 + ((times - np.median(times)) / (OFF_PHASE * rise)) ** 2
+    return weights / weights.sum()

@@ -1,31 +1,40 @@
 """The compiled work on whole records. It is linear in their length, and compiled once for all."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..compiled.jit import compiled, frozen
+from ..compiled.jit import compiled, frozen, inlined
+
+
+class BinTables(NamedTuple):
+    """The fields of a `binning.Binning`, in a form that a kernel can take."""
+
+    edges: np.ndarray
+    shifts: np.ndarray
+    weights: np.ndarray
+    polarity: np.ndarray
+    rail: np.ndarray
+    undershoot_rail: np.ndarray
+    least_height: np.ndarray
 
 
 @compiled
 def align_and_average(
     records: np.ndarray,
     rows: np.ndarray,
-    edges: np.ndarray,
-    shifts: np.ndarray,
-    weights: np.ndarray,
-    polarity: np.ndarray,
-    rail: np.ndarray,
+    tables: BinTables,
     zero: float,
     values: np.ndarray,
     found: np.ndarray,
 ) -> None:
     """Find the shift at which each record's matched filter is largest, and average its bins there.
 
-    Record i is of the cell in row ``rows[i]`` of the five tables; with −1 it is left alone. Its
-    bins go to `values` and its shift to `found`. A bin that holds a sample at the cell's `rail`
-    (NaN for none) becomes the rail. `zero` is 0 or 0.0: whole numbers add up faster.
+    Record i is of the cell in row ``rows[i]`` of the tables; with −1 it is left alone. Its bins go
+    to `values` and its shift to `found`. `zero` is 0 or 0.0: whole numbers add up faster.
 
     The mean of a bin is a difference of two running totals, so a shift costs N steps however long
-    the record is.
+    the record is. Unsigned indices spare the check for negative ones, so loops can be vectorised.
     """
     length, bins = records.shape[1], values.shape[1]
     totals, scores = np.zeros(length + 1), np.zeros(length + 1)
@@ -33,40 +42,74 @@ def align_and_average(
         row, record = rows[i], records[i]
         if row < 0:
             continue
-        own, earliest, latest = edges[row], shifts[row, 0], shifts[row, 1]
-        start, total = own[0] + earliest, zero
+        edges, sign = tables.edges[row], tables.polarity[row]
+        earliest, latest = tables.shifts[row, 0], tables.shifts[row, 1]
+        start, total = edges[0] + earliest, zero
         totals[start] = 0.0
-        for j in range(np.uint64(start), np.uint64(own[bins] + latest)):
+        for j in range(np.uint64(start), np.uint64(edges[bins] + latest)):
             total += record[j]
             totals[j + np.uint64(1)] = total
 
-        count, best = np.uint64(latest - earliest + 1), 0
+        shift = 0
         if latest > earliest:
-            scores[:count] = 0.0
-            before = 0.0
-            for k in range(bins + 1):
-                after = weights[row, k] / (own[k + 1] - own[k]) if k < bins else 0.0
-                step, at = polarity[row] * (before - after), np.uint64(own[k] + earliest)
-                for s in range(count):
-                    scores[s] += step * totals[at + s]
-                before = after
-            for s in range(1, latest - earliest + 1):
-                if scores[s] > scores[best]:
-                    best = s
-        shift = found[i] = earliest + best
-
+            count = latest - earliest + 1
+            best = _best_shift(totals, edges, earliest, tables.weights[row], sign, scores, count)
+            if not scores[best] < tables.least_height[row]:
+                shift = earliest + best
+        found[i] = shift
         for k in range(bins):
-            first, last = own[k] + shift, own[k + 1] + shift
+            first, last = edges[k] + shift, edges[k + 1] + shift
             values[i, k] = (totals[last] - totals[first]) / (last - first)
-        if np.isnan(rail[row]):
-            continue
-        sign, level, reached = polarity[row], polarity[row] * rail[row], 0
-        for j in range(np.uint64(own[0] + shift), np.uint64(own[bins] + shift)):
-            reached += sign * record[j] >= level
-        for k in range(bins if reached else 0):
-            for j in range(own[k] + shift, own[k + 1] + shift):
-                if sign * record[j] >= level:
-                    values[i, k] = rail[row]
+        _mark_clipped(record, edges, shift, -sign, tables.undershoot_rail[row], values[i])
+        _mark_clipped(record, edges, shift, sign, tables.rail[row], values[i])
+
+
+@inlined
+def _best_shift(
+    totals: np.ndarray,
+    edges: np.ndarray,
+    earliest: int,
+    weights: np.ndarray,
+    sign: float,
+    scores: np.ndarray,
+    count: int,
+) -> int:
+    """Put the matched filter at `count` shifts from the earliest in `scores`; return the best."""
+    for s in range(np.uint64(count)):
+        scores[s] = 0.0
+    before = 0.0
+    for k in range(len(edges)):
+        after = weights[k] / (edges[k + 1] - edges[k]) if k < len(weights) else 0.0
+        step, at = sign * (before - after), np.uint64(edges[k] + earliest)
+        for s in range(np.uint64(count)):
+            scores[s] += step * totals[at + s]
+        before = after
+    best = 0
+    for s in range(1, count):
+        if scores[s] > scores[best]:
+            best = s
+    return best
+
+
+@inlined
+def _mark_clipped(
+    record: np.ndarray,
+    edges: np.ndarray,
+    shift: int,
+    direction: float,
+    rail: float,
+    values: np.ndarray,
+) -> None:
+    """Give the rail's value to each bin that holds a sample at or beyond it."""
+    if np.isnan(rail):
+        return
+    level, reached = direction * rail, 0
+    for j in range(np.uint64(edges[0] + shift), np.uint64(edges[-1] + shift)):
+        reached += direction * record[j] >= level
+    for k in range(len(values) if reached else 0):
+        for j in range(edges[k] + shift, edges[k + 1] + shift):
+            if direction * record[j] >= level:
+                values[k] = rail
 
 
 def survey_records(records: np.ndarray) -> np.ndarray:

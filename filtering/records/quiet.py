@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .binning import bin_means
+from .coherent import take_tails
 from .pulse import Outline, shifted
-from .search import Sighting, adc_step
+from .search import Arrivals, adc_step
 from .spectrum import (
     SHORTEST_SPECTRUM,
     Noise,
@@ -20,6 +21,13 @@ from .spectrum import (
 
 #: A first sample that holds more than this share of the pulse's height is not quiet.
 LEAKAGE = 0.015
+#: Other samples serve as noise if their variance is at most this many times that before the pulse.
+AS_QUIET = 1.3
+#: Quiet samples are cut into stretches of at least this many, and four lengths of the pulse. Of
+#: shorter stretches, fewer are lost to a dark count.
+STRETCH = 256
+#: It takes this many records to learn a cell's noise from anything but the samples before a pulse.
+FEWEST_RECORDS = 10
 
 
 @dataclass(frozen=True)
@@ -32,16 +40,21 @@ class Quiet:
         The start and stop of the part of the records, or None for a run of noise.
     count
         The number of samples in all.
+    before
+        The start and stop of the samples that are quiet in every record, or None likewise.
     """
 
     noise: Noise
     samples: tuple[int, int] | None
     count: int
+    before: tuple[int, int] | None = None
 
 
 def noise_of_run(records: np.ndarray, length: int, step: float) -> Quiet:
     """Return the noise in records of `length` samples, from records (m, any) without pulses."""
-    return _quiet(_cut(records, 2 * length), None, length, step)
+    stretches = _cut(records, 2 * length)
+    stretches = stretches[undisturbed(stretches, step)]
+    return Quiet(stationary_noise(stretches, length, step), None, stretches.size)
 
 
 def covariance_of(
@@ -62,7 +75,8 @@ def covariance_of(
 
 def noise_of_records(
     records: np.ndarray,
-    seen: Sighting,
+    arrivals: Arrivals,
+    empty: np.ndarray,
     pulse: np.ndarray,
     marks: Outline,
     step: float,
@@ -70,37 +84,63 @@ def noise_of_records(
 ) -> Quiet:
     """Return the noise of the samples before the pulses, or of the `chosen` ones.
 
-    Where few samples precede the pulse and many follow it, those serve instead, less the mean
-    pulse's tail, provided that they are as quiet.
+    If those are fewer than the pulse is long, longer stretches serve instead, provided that they
+    are as quiet: the records in the rows `empty`, or else the samples after the pulse.
     """
     length, span = records.shape[1], marks.end - marks.onset
-    longest = max(4 * span, 256)  # Of shorter stretches, fewer are lost to a dark count.
+
+    def quiet(stretches: np.ndarray, start: int) -> Quiet:
+        tails, stretches = (
+            take_tails(stretches, start, length) if start == first else (None, stretches)
+        )
+        samples = start, start + stretches.shape[1]
+        stretches = _cut(stretches, max(4 * span, STRETCH))
+        stretches = stretches[undisturbed(stretches, step)]
+        noise = replace(stationary_noise(stretches, length, step), tails=tails)
+        return Quiet(noise, samples, stretches.size, samples)
+
+    first = chosen[0] if chosen else 0
     if chosen:
-        return _quiet(_cut(records[:, chosen[0] : chosen[1]], longest), chosen, length, step)
-    earliest = max(min(int(seen.shifts.min()), 0), -(marks.onset // 2))
+        return quiet(records[:, chosen[0] : chosen[1]], first)
+    before = _before_pulses(records, arrivals, marks)
+    found, stop = quiet(before, 0), before.shape[1]
+    if stop >= max(span, SHORTEST_SPECTRUM):
+        return found
+    start, end = marks.end + marks.rise, length - max(int(arrivals.shifts.max()), 0)
+    if len(empty) >= FEWEST_RECORDS and len(empty) * length >= before.size / 2:
+        other = quiet(records[empty], 0)
+    elif end - start >= max(2 * stop, SHORTEST_SPECTRUM) and len(arrivals.rows) >= FEWEST_RECORDS:
+        aligned = shifted(records[arrivals.rows], arrivals.shifts) - found.noise.pedestal
+        other = quiet(
+            _less_own_tail(aligned, pulse, slice(start, end)) + found.noise.pedestal, start
+        )
+    else:
+        return found
+    ours, theirs = (q.noise.variance_within(stop) for q in (found, other))
+    return replace(other, before=found.before) if theirs <= AS_QUIET * ours else found
+
+
+def _before_pulses(records: np.ndarray, arrivals: Arrivals, marks: Outline) -> np.ndarray:
+    """Return the samples (k, q) that come well before the earliest pulse."""
+    earliest = max(min(int(arrivals.shifts.min()), 0), -(marks.onset // 2))
     stop = marks.onset + earliest
     stop = max(1, stop - min(marks.rise, stop // 4))
-    late_enough = np.delete(np.arange(len(records)), seen.rows[seen.shifts < earliest])
+    late_enough = np.delete(np.arange(len(records)), arrivals.rows[arrivals.shifts < earliest])
     before, tops = records[late_enough, :stop], records[late_enough, marks.peak]
     sizes = abs(tops - np.median(before))
     if stop < 4 and len(before) >= 100 and spread(sizes) > 20 * spread(before):
-        before = before[sizes <= np.median(sizes)]  # So near, the foot of a large pulse shows.
-    found = _quiet(_cut(before, longest), (0, stop), length, step)
+        return before[sizes <= np.median(sizes)]  # So near, the foot of a large pulse shows.
+    return before
 
-    start, end = marks.end + marks.rise, length - max(int(seen.shifts.max()), 0)
-    if stop >= span or end - start < max(2 * stop, SHORTEST_SPECTRUM) or len(seen.rows) < 10:
-        return found
-    aligned = shifted(records[seen.rows], seen.shifts)
+
+def _less_own_tail(aligned: np.ndarray, pulse: np.ndarray, part: slice) -> np.ndarray:
+    """Return a part of records (k, L) about 0, less what follows the height of their pulse."""
     centred, shape = aligned - aligned.mean(axis=1, keepdims=True), pulse - pulse.mean()
     heights = centred @ shape / (shape @ shape)
-    tail = heights @ (aligned - found.noise.pedestal)[:, start:end] / (heights @ heights)
-    after = aligned[:, start:end] - np.outer(heights, tail)
-    after += (after - after.mean()) * (
-        np.sqrt(len(after) / (len(after) - 1)) - 1
-    )  # The tail's fit.
-    other = _quiet(_cut(after, longest), (start, end), length, step)
-    ours, theirs = (q.noise.variance_within(stop) for q in (found, other))
-    return other if theirs <= 1.3 * ours else found
+    tail = heights @ aligned[:, part] / (heights @ heights)
+    left = aligned[:, part] - np.outer(heights, tail)
+    # Fitting the tail has taken one record's worth of the noise.
+    return left.mean() + (left - left.mean()) * np.sqrt(len(left) / (len(left) - 1))
 
 
 def _cut(records: np.ndarray, longest: int) -> np.ndarray:
@@ -108,13 +148,6 @@ def _cut(records: np.ndarray, longest: int) -> np.ndarray:
     parts = max(1, records.shape[1] // longest)
     size = records.shape[1] // parts
     return records[:, : parts * size].reshape(-1, size)
-
-
-def _quiet(
-    stretches: np.ndarray, samples: tuple[int, int] | None, length: int, step: float
-) -> Quiet:
-    stretches = stretches[undisturbed(stretches, step)]
-    return Quiet(stationary_noise(stretches, length, step), samples, stretches.size)
 
 
 def begins_quietly(aligned: np.ndarray, marks: Outline) -> bool:

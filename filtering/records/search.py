@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
 from .spectrum import MAD_TO_SIGMA
@@ -15,14 +14,26 @@ from .spectrum import MAD_TO_SIGMA
 CLEAR = 8.0
 #: The chance that noise alone passes for a pulse in the mean record.
 FALSE_ALARM = 1e-5
+#: Clear edges in this share of the records are pulses, however short. Those that outlast one
+#: sample need only the second share.
+COMMON, RARE = 0.1, 0.02
+#: Pulses this many times further from the others in time than those spread are strays.
+STRAY = 2
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Arrivals:
     """The records (k,) that show a pulse, and roughly how late (k,) each pulse is, in samples."""
 
     rows: np.ndarray
     shifts: np.ndarray
+
+    def without_strays(self) -> Arrivals:
+        """Leave out pulses far from the others in time, such as dark counts."""
+        early, late = np.quantile(self.shifts, [0.2, 0.8])
+        fence = STRAY * (late - early + 1)
+        inside = (self.shifts >= early - fence) & (self.shifts <= late + fence)
+        return Arrivals(self.rows[inside], self.shifts[inside])
 
 
 def adc_step(records: np.ndarray) -> float:
@@ -31,7 +42,7 @@ def adc_step(records: np.ndarray) -> float:
     return float(np.diff(values).min()) if len(values) > 1 else 1.0
 
 
-def find_pulses(records: np.ndarray, step: float, *, align: bool) -> Sighting | None:
+def find_pulses(records: np.ndarray, step: float, *, align: bool) -> Arrivals | None:
     """Return the records (n, L) that stand out from noise, or None if none nor their mean does."""
     count, length = records.shape
     clear, chance = [], 1.0
@@ -46,14 +57,15 @@ def find_pulses(records: np.ndarray, step: float, *, align: bool) -> Sighting | 
     counts = [len(rows) for _, rows in clear]
     most, lasting = max(counts, default=0), max(counts[1:] or counts, default=0)
     # Rare pulses do not show in the mean. They must outlast a sample, or they are glitches.
-    if most > count / 10 or (lasting >= 3 and (lasting > count / 50 or chance > FALSE_ALARM)):
+    are_rare = lasting >= 3 and (lasting > RARE * count or chance > FALSE_ALARM)
+    if most > COMMON * count or are_rare:
         # The finest scale that sees nearly all of them times them best.
         width, rows = next(seen for seen in clear if len(seen[1]) >= 0.9 * most)
         times = _edge_times(records[rows], width) if align else np.zeros(len(rows), int)
-        return Sighting(rows, times - int(np.median(times)))
+        return Arrivals(rows, times - int(np.median(times))).without_strays()
     if chance > FALSE_ALARM:
         return None
-    return Sighting(np.arange(count), np.zeros(count, int))
+    return Arrivals(np.arange(count), np.zeros(count, int))
 
 
 def _edges(records: np.ndarray, width: int = 1) -> Iterator[tuple[int, np.ndarray]]:
@@ -78,29 +90,3 @@ def _edge_times(records: np.ndarray, width: int) -> np.ndarray:
     first = (abs(edges) >= 0.6 * abs(edges).max(axis=1, keepdims=True)).argmax(axis=1)
     edges *= 1 if np.median(edges[np.arange(len(edges)), first]) > 0 else -1
     return (edges >= 0.7 * edges.max(axis=1, keepdims=True)).argmax(axis=1)
-
-
-def stated_rail(saturation: float, polarity: ArrayLike, pedestal: ArrayLike) -> np.ndarray:
-    """Return the rail that ``--saturation`` means for pulses of a polarity, or NaN if none.
-
-    It may be the top of the ADC's range, and negative pulses on a positive pedestal then end at 0.
-    """
-    sign, level = np.asarray(polarity), np.asarray(pedestal)
-    otherwise = np.where((sign < 0) & (level > 0), 0.0, np.nan)
-    return np.where(sign * (saturation - level) > 0, saturation, otherwise)
-
-
-def find_rail(records: np.ndarray, polarity: int, sigma: float, step: float) -> float | None:
-    """Return the value at which the pulses are clipped, or None if none is seen to be.
-
-    Samples thin out towards the top of the highest pulse, but heap up at a rail.
-    """
-    heights = polarity * records
-    top = heights.max()
-    at_top = np.count_nonzero(heights == top)
-    below = np.count_nonzero(heights >= top - max(3.5 * step, 2 * sigma)) - at_top
-    # The ends of an ADC's range need less evidence: 2^k − 1 above, and 0 or −2^k below.
-    codes = top + 1 if polarity > 0 else top
-    is_end = top == 0 or (codes >= 128 and np.log2(codes) % 1 == 0)
-    is_rail = at_top > max(1, below / 3) if is_end else at_top > max(3, 2 * below)
-    return float(polarity * top) + 0.0 if is_rail else None

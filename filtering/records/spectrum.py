@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy import fft
 from scipy.fft import dct
+
+from .binning import bin_means
+from .coherent import Tails, take_lines
 
 #: Stretches shorter than this have too few frequencies for a spectrum.
 SHORTEST_SPECTRUM = 16
@@ -15,11 +18,20 @@ SHORTEST_SPECTRUM = 16
 MOST_TERMS, MOST_SAMPLES = 64, 1 << 18
 #: σ over the median absolute deviation, for a Gaussian.
 MAD_TO_SIGMA = 1.4826
+#: A stretch is disturbed if it is this many σ larger than the others, or if a sample of a short one
+#: is this many σ from the rest.
+DISTURBED, DISTURBED_SAMPLE = 4, 5
+#: The share of the mean power that is added at every frequency, so that every covariance has an
+#: inverse.
+POWER_FLOOR = 1e-9
+#: A spectrum is averaged over up to a sixth of the frequency, but over no more than this many
+#: measurements to either side.
+SMOOTHING = 150
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Noise whose covariance depends only on the distance between two samples.
+    """The noise of a cell. But for `tails`, it is the same everywhere in a record.
 
     Attributes
     ----------
@@ -32,6 +44,7 @@ class Noise:
     pedestal: float
     lags: np.ndarray
     wander: float = 0.0
+    tails: Tails | None = None
 
     @property
     def sigma(self) -> float:
@@ -52,7 +65,11 @@ class Noise:
         between = self.sum_variance[abs(edges[:, None] - edges).astype(int)]
         widths = np.diff(edges)
         sums = -np.diff(np.diff(between, axis=0), axis=1) / 2
-        return (sums + sums.T) / 2 / np.outer(widths, widths) + self.wander
+        stationary = (sums + sums.T) / 2 / np.outer(widths, widths) + self.wander
+        if self.tails is None:
+            return stationary
+        modes = bin_means(self.tails.modes, edges)
+        return stationary + modes.T @ modes
 
     def density(self) -> np.ndarray:
         """Return the power at L frequencies, from 0 to half the sampling rate; σ² if white."""
@@ -74,34 +91,44 @@ def undisturbed(stretches: np.ndarray, step: float) -> np.ndarray:
     keep = np.ones(count, bool)
     if count < 5:
         return keep
-    if length < SHORTEST_SPECTRUM:  # Too short for a variance of its own.
-        distance = abs(stretches - np.median(stretches)).max(axis=1)
-        return distance <= 5 * max(spread(stretches), step)
     centred = stretches - stretches.mean(axis=1, keepdims=True)
+    if length < SHORTEST_SPECTRUM:  # Too short for a variance of its own.
+        # Under a level that wanders far, only the samples' differences show a disturbance.
+        for values in (stretches - np.median(stretches), centred):
+            keep &= abs(values).max(axis=1) <= DISTURBED_SAMPLE * max(spread(values), step)
+        return keep if keep.any() else ~keep
     sizes = (centred.std(axis=1), abs(centred).max(axis=1), np.diff(centred).std(axis=1))
     for size in (np.log(np.hypot(size, step / 2)) for size in sizes):
         # Disturbances only ever add, so the lower side shows how far noise alone scatters.
         for _ in range(3):
             lower, middle = np.quantile(size[keep], [0.16, 0.5])
-            keep &= size <= middle + 4 * max(middle - lower, 1 / np.sqrt(2 * length))
+            keep &= size <= middle + DISTURBED * max(middle - lower, 1 / np.sqrt(2 * length))
     return keep
 
 
 def stationary_noise(stretches: np.ndarray, length: int, step: float) -> Noise:
-    """Return the noise in records of `length` samples, from stretches (k, q) of it.
+    """Return the noise in records of `length` samples, from stretches (k, q) of it."""
+    lines, stretches = take_lines(stretches)
+    if stretches.shape[1] < SHORTEST_SPECTRUM or not np.ptp(stretches, axis=1).any():
+        noise = _from_few_samples(stretches, length, step)
+    else:
+        noise = _from_spectrum(stretches, length, step)
+    return replace(noise, lags=noise.lags + sum(line.lags(length) for line in lines))
 
-    An autoregressive model takes the lines and steep slopes, which would leak in a plain
+
+def _from_spectrum(stretches: np.ndarray, length: int, step: float) -> Noise:
+    """Measure the spectrum, and carry it on to the frequencies that a stretch is too short for.
+
+    An autoregressive model takes the resonances and steep slopes, which would leak in a plain
     spectrum. The cosine transform of what it leaves takes the rest; it is blind to each
     stretch's own level, which becomes `Noise.wander`.
     """
     levels, size = stretches.mean(axis=1), stretches.shape[1]
-    if size < SHORTEST_SPECTRUM or not np.ptp(stretches, axis=1).any():
-        return _from_few_samples(stretches - levels.mean(), float(levels.mean()), length, step)
     centred = stretches - levels[:, None]
     points = 1 << max(12, int(np.ceil(np.log2(16 * length))))
     reflections, _ = _burg(centred[: max(1, MOST_SAMPLES // size)], min(MOST_TERMS, size // 4))
     terms = _predictor(reflections)
-    terms *= (1 - 2 * np.pi / points) ** np.arange(len(terms))  # No line falls between two points.
+    terms *= (1 - 2 * np.pi / points) ** np.arange(len(terms))  # No peak falls between two points.
     left = fft.irfft(fft.rfft(centred) * fft.rfft(terms, size), size)[:, len(terms) - 1 :]
     cosines = np.asarray(dct(left, norm="ortho"))
     power = _smoothed((cosines[:, 1:] ** 2).mean(axis=0), len(left))
@@ -110,7 +137,7 @@ def stationary_noise(stretches: np.ndarray, length: int, step: float) -> Noise:
     frequency = np.linspace(0, left.shape[1], points // 2 + 1)
     density = np.interp(frequency, 1 + np.arange(len(power)), power)
     density /= abs(fft.rfft(terms, points)) ** 2
-    density += 1e-9 * density.mean()
+    density += POWER_FLOOR * density.mean()
     # A baseline that stays on one ADC value hides the rounding that a pulse will show.
     density += max(step**2 / 12 - density.mean(), 0)
     below = np.clip(frequency, min(1, left.shape[1] / (2 * length)), 1)
@@ -126,8 +153,32 @@ def stationary_noise(stretches: np.ndarray, length: int, step: float) -> Noise:
     return Noise(float(np.median(levels)), lags[:length], max(seen - expected, 0.0))
 
 
-def _from_few_samples(stretches: np.ndarray, pedestal: float, length: int, step: float) -> Noise:
+def _wander(stretches: np.ndarray) -> float:
+    """Return the variance of the level of short stretches (k, q) about 0, beyond their noise.
+
+    Two samples differ more the further they are apart, until the noise has forgotten the first.
+    What the samples vary beyond that is the level's.
+    """
+    last = stretches.shape[1] - 1
+    if last < 3:
+        return 0.0
+    near, far = (
+        np.mean((stretches[:, h:] - stretches[:, :-h]) ** 2) / 2 for h in (last // 2, last)
+    )
+    growth = max(far / near, 1) if near else 1
+    return max(float(np.mean(stretches**2) - max(near, far) * growth**2), 0.0)
+
+
+def _from_few_samples(stretches: np.ndarray, length: int, step: float) -> Noise:
     """Measure the lags that the stretches span, and carry them on as the model predicts."""
+    pedestal = float(stretches.mean())
+    stretches = stretches - pedestal
+    levels = stretches.mean(axis=1, keepdims=True)
+    total = float(np.mean(levels**2))
+    # Noise that is not negatively correlated gives the levels at least this much.
+    least = float(np.mean((stretches - levels) ** 2)) / max(stretches.shape[1] - 1, 1)
+    if wander := min(_wander(stretches), max(total - least, 0.0)):
+        stretches = stretches - (1 - np.sqrt(1 - wander / total)) * levels
     reflections, variance = _burg(stretches, min(stretches.shape[1], length) - 1)
     lags, terms = np.zeros(length), np.ones(1)
     lags[0] = error = max(variance, step**2 / 12)
@@ -137,7 +188,7 @@ def _from_few_samples(stretches: np.ndarray, pedestal: float, length: int, step:
             lags[lag] -= reflections[lag - 1] * error
             error *= 1 - reflections[lag - 1] ** 2
             terms = _predictor(reflections[:lag])
-    return Noise(pedestal, lags)
+    return Noise(pedestal, lags, wander)
 
 
 def _burg(stretches: np.ndarray, most: int) -> tuple[np.ndarray, float]:
@@ -167,10 +218,10 @@ def _predictor(reflections: np.ndarray) -> np.ndarray:
 def _smoothed(power: np.ndarray, count: int) -> np.ndarray:
     """Average neighbouring frequencies of a mean of `count` spectra, more where they are dense."""
     index = np.arange(len(power))
-    reach = np.clip(index // 6, 4 // count, 150 // count)
+    reach = np.clip(index // 6, 4 // count, SMOOTHING // count)
     low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(power))
     totals = np.concatenate([[0.0], np.cumsum(power)])
-    return np.maximum((totals[high] - totals[low]) / (high - low), 1e-12 * power.mean())
+    return np.maximum((totals[high] - totals[low]) / (high - low), POWER_FLOOR * power.mean())
 
 
 def best_covariance(stationary: np.ndarray, values: np.ndarray) -> np.ndarray:

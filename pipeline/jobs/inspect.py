@@ -35,7 +35,7 @@ def inspect(
     lines = [
         f"Format: {', '.join(work.formats)}",
         f"Files: {len({piece.path for piece in work.pieces}):,}",
-        f"Channels: {len(look.cells):,}",
+        f"Channels: {len(look):,}",
         f"Records: {look.drawn.counts.sum():,} of {work.options.record_length:,} samples",
         f"Sampling period: {period}",
         *setup_lines(look, most=None),
@@ -48,6 +48,6 @@ def inspect(
             store, path = filesystem(staging)
             with store.open_output_stream(path, compression=None) as stream:
                 stream.write(draw_figure(look, kind))
-        some = f", of the {MOST_CELLS} cells with most records," * (len(look.cells) > MOST_CELLS)
+        some = f", of the {MOST_CELLS} cells with most records," * (len(look) > MOST_CELLS)
         lines.append(f"The figure{some} is in {redact(output)}")
     return Summary(lines, warnings)

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 import pyarrow as pa
 
 from ...filtering.fit import Fit
+from ...filtering.ofc import optimal_filter
 from ...filtering.records.binning import bin_means
-from ...filtering.records.cell import CellSetup, Problem
-from ...filtering.records.pulse import slope
+from ...filtering.records.cell import STANDS_OUT
+from ...filtering.records.kinds import Kind
+from ...filtering.records.problems import Problem
+from ...filtering.records.pulse import edge_time, is_inverted, is_too_narrow, misses_peak, slope
 from ...filtering.records.quiet import covariance_of
-from ...filtering.status import STATUS_OF, Outcome
 from ...schemas.conditions.context import context_columns
 from ...schemas.errors import InputError
+from ...schemas.findings import findings_column
 from ...schemas.parsing.selection import format_samples
-from ...transforms.procedures.calibration import Calibration
+from ...transforms.procedures.set_up_results import OFFSET, PROBLEM, with_reasons
 from ...transforms.procedures.tables import column_of
 from .look import Look
 
-#: The column that says why a cell could not be set up.
-PROBLEM = "record_problem"
+__all__ = ["advice", "setup_table", "with_reasons"]
+
 _ADVICE = {
     Problem.NO_PULSES: (
         "No pulses stand out from the noise. Give files with pulses, and records of noise alone "
@@ -39,89 +42,112 @@ _ADVICE = {
         "Every pulse is saturated, so none shows the shape. Record smaller pulses, or give the "
         "true rail with --saturation."
     ),
+    Problem.NO_FIT: (
+        "The records fit no pulse and noise. Draw them with ofcal inspect -o FIGURE.png, and check "
+        "the column of samples."
+    ),
 }
 
 
 def advice(look: Look) -> str | None:
     """Return what to give, if no cell could be set up."""
-    lacks = Counter(cell for cell in look.cells if isinstance(cell, Problem))
-    if lacks.total() < len(look.cells):
+    if look.kinds:
         return None
-    return " ".join(_ADVICE[lack] for lack, _ in lacks.most_common())
+    return " ".join(_ADVICE[found] for found, _ in Counter(look.problems.values()).most_common())
 
 
 def setup_table(look: Look, name: str) -> pa.Table:
     """Return the conditions, with the front end and the options as further columns."""
     if words := advice(look):
         raise InputError(f"{name}: {words[0].lower()}{words[1:]}")
-    rows = [_row(look, i) for i in range(len(look.cells))]
-    full = max(rows, key=len)
-    columns = look.drawn.keys.columns()
-    for column, example in full.items():
-        absent = np.full(np.shape(example), np.nan)
-        columns[column] = column_of(np.array([row.get(column, absent) for row in rows], float))  # type: ignore[assignment]
-    reasons = [cell.value if isinstance(cell, Problem) else None for cell in look.cells]
-    columns[PROBLEM] = pa.array(reasons, pa.string())
+    cells, numbers = len(look), _columns_without_set_up(look)
+    for kind, edges in zip(look.kinds, look.edges, strict=True):
+        for column, values in _columns_of(kind, edges, look).items():
+            if column not in numbers:
+                numbers[column] = np.full((cells, *values.shape[1:]), np.nan)
+            numbers[column][kind.rows] = values
+    if np.isfinite(times := numbers[OFFSET]).any():
+        numbers[OFFSET] = times - np.nanmedian(times)
+
+    columns = look.drawn.keys.columns() | {name: column_of(v) for name, v in numbers.items()}
+    problems = [look.problems.get(row) for row in range(cells)]
+    columns[PROBLEM] = pa.array([problem and problem.value for problem in problems], pa.string())
+    columns["record_findings"] = findings_column(_findings(look), cells)
+    if any(groups := look.groups()):
+        columns["group"] = pa.array(groups, pa.string())
     samples = look.work.options.samples
     options = asdict(look.settings) | {"samples": samples and format_samples(samples)}
-    return pa.table(columns | context_columns(options, len(rows)))
+    return pa.table(columns | context_columns(options, cells))
 
 
-def _row(look: Look, i: int) -> dict[str, np.ndarray | float]:
-    cell, edges, settings = look.cells[i], look.edges[i], look.settings
-    row = {
-        "record_length": look.length,
-        "record_edges": edges,
-        "sample_times": settings.period * (edges[:-1] + edges[1:] - 1) / 2,
-    }
-    if not isinstance(cell, CellSetup):
-        return row | {
-            "pedestal": float(np.median(look.drawn.records[i])),
-            "record_shifts": np.zeros(2),
-            "record_filter": np.zeros(len(edges) - 1),
-            "record_polarity": settings.sign,
-        }
-    noise, count = cell.quiet.noise, len(edges) - 1
-    covariance = covariance_of(cell.quiet, edges, look.noise[i], look.length)
-    return row | {
-        "shape": bin_means(cell.pulse, edges),
-        "derivative": bin_means(slope(cell.pulse), edges) / settings.period,
-        "pedestal": noise.pedestal,
-        "covariance": covariance.ravel(),
-        # Fine bins are measured once in every few samples, the coarsest once in a window.
-        "noise_records": np.ceil(cell.quiet.count / np.sqrt(count * (edges[-1] - edges[0]))),
-        "threshold_unit": float(cell.filter(edges, settings.fitted, covariance).amplitude_noise),
-        "record_shifts": np.array(cell.shifts),
-        "record_filter": np.nan_to_num(cell.filter(edges, Fit(time=True, pedestal=True)).a),
-        "record_polarity": cell.polarity,
-        "record_saturation": np.nan if cell.rail is None else cell.rail,
-        "record_mirror": np.nan if cell.polarity == settings.sign else noise.pedestal,
-        "record_quiet": np.array(cell.quiet.samples or (np.nan, np.nan)),
-        "record_pulse": cell.pulse,
+def _columns_without_set_up(look: Look) -> dict[str, np.ndarray]:
+    """Return columns for all cells, with even bins that let any record be read and counted."""
+    cells, bins = len(look), look.bins
+    edges = np.arange(bins + 1) * look.length // bins
+    pedestal = np.full(cells, np.nan)
+    for row in look.problems:
+        pedestal[row] = np.median(look.drawn.records[row])
+    return {
+        "pedestal": pedestal,
+        "record_length": np.full(cells, float(look.length)),
+        "record_edges": np.tile(edges.astype(float), (cells, 1)),
+        "sample_times": np.tile(look.settings.period * _centres(edges), (cells, 1)),
+        "record_shifts": np.zeros((cells, 2)),
+        "record_filter": np.zeros((cells, bins)),
+        "record_polarity": np.full(cells, look.settings.sign),
     }
 
 
-def with_reasons(result: Calibration) -> Calibration:
-    """Say of the cells that could not be set up why, instead of that they have no shape."""
-    table = result.constants
-    if PROBLEM not in table.column_names:
-        return result
-    problem, status, reason = (table[n].to_pylist() for n in (PROBLEM, "status", "reason"))
-    events, moved = table["n_events"].to_pylist(), 0
-    unusable = np.array(status) == STATUS_OF[Outcome.BAD_CONDITIONS]
-    for i, words in enumerate(problem):
-        if words and unusable[i]:
-            reason[i] = words
-            if words in (Problem.NO_PULSES.value, Problem.CONSTANT.value):
-                status[i], moved = STATUS_OF[Outcome.NO_PULSES], moved + events[i]
-    for name, values in (("status", status), ("reason", reason)):
-        table = table.set_column(
-            table.column_names.index(name), name, pa.array(values, pa.string())
-        )
-    counts, moved = dict(result.counts), min(moved, result.counts["bad_conditions"])
-    counts["bad_conditions"] -= moved
-    counts["below_threshold"] += moved
-    warnings = result.warnings
-    if all(problem[i] for i in np.flatnonzero(unusable)):  # The user gave no such conditions.
-        warnings = [words for words in warnings if "unusable conditions" not in words]
-    return replace(result, constants=table, counts=counts, warnings=warnings)
+def _columns_of(kind: Kind, edges: np.ndarray, look: Look) -> dict[str, np.ndarray]:
+    """Return the columns of a kind's cells, whose bins have these `edges` at an offset of 0."""
+    setup, period, count = kind.setup, look.settings.period, len(edges) - 1
+    whole, ones = kind.whole_offset[:, None], np.ones(len(kind))
+    pulses = kind.mean_pulses(kind.offset - kind.whole_offset)
+    shape, derivative = bin_means(pulses, edges), bin_means(slope(pulses), edges)
+    wander = setup.quiet.noise.wander
+    common = covariance_of(setup.quiet, edges, kind.noise_run, look.length) - wander
+    level = wander + kind.pedestal_variance
+    covariance = kind.noise_ratio[:, None, None] ** 2 * common + level[:, None, None]
+    fitted = optimal_filter(shape, covariance, derivative, look.settings.fitted)
+    aligning = fitted
+    if setup.shifts != (0, 0):
+        aligning = optimal_filter(shape, covariance, derivative, Fit(time=True, pedestal=True))
+    is_mirrored = setup.polarity != look.settings.sign
+    # Fine bins are measured once in every few samples, the coarsest once in a window.
+    noise_records = np.ceil(setup.quiet.count / np.sqrt(count * (edges[-1] - edges[0])))
+    return {
+        "shape": shape,
+        "derivative": derivative / period,
+        "sample_times": period * (_centres(edges) + whole - kind.offset[:, None]),
+        "pedestal": kind.pedestal,
+        "covariance": covariance.reshape(len(kind), -1),
+        "noise_records": noise_records * ones,
+        "threshold_unit": fitted.amplitude_noise,
+        "record_edges": edges + whole,
+        "record_shifts": setup.shifts - whole,
+        "record_filter": np.where(aligning.problem[:, None], 0, aligning.a),
+        "record_least_height": STANDS_OUT * aligning.amplitude_noise,
+        "record_polarity": setup.polarity * ones,
+        "record_saturation": kind.rail,
+        "record_undershoot_rail": kind.undershoot_rail,
+        "record_mirror": kind.pedestal if is_mirrored else np.nan * ones,
+        "record_quiet": np.outer(ones, setup.quiet.samples or (np.nan, np.nan)),
+        "record_pulse": kind.mean_pulses(kind.offset),
+        OFFSET: period * np.where(kind.pulses > 0, edge_time(setup.pulse) + kind.offset, np.nan),
+    }
+
+
+def _centres(edges: np.ndarray) -> np.ndarray:
+    return (edges[:-1] + edges[1:] - 1) / 2
+
+
+def _findings(look: Look) -> dict[str, np.ndarray]:
+    """Return which cells have each of the findings that their mean pulse alone shows."""
+    inverted, outside, narrow = np.zeros((3, len(look)), bool)
+    for kind in look.kinds:
+        pulse, marks = kind.setup.pulse, kind.setup.marks
+        peak = np.rint(marks.peak + kind.offset)
+        inverted[kind.rows] = is_inverted(pulse)
+        outside[kind.rows] = misses_peak(pulse, marks) | (peak < 0) | (peak >= len(pulse))
+        narrow[kind.rows] = is_too_narrow(pulse)
+    return {"wrong_polarity": inverted, "peak_outside": outside, "too_narrow": narrow}

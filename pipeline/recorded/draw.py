@@ -39,6 +39,12 @@ class Drawn:
     records: list[np.ndarray]
     extremes: list[np.ndarray]
 
+    def reach(self, rows: np.ndarray, direction: int) -> np.ndarray:
+        """Return the highest value (+1) or the lowest (−1) that each of some cells has."""
+        furthest = np.max if direction > 0 else np.min
+        both = (np.append(self.records[row], self.extremes[row]) for row in rows)
+        return np.array([furthest(values) for values in both], float)
+
 
 @dataclass(frozen=True)
 class _Rows:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...filtering.records.cell import CellSetup, Problem
+from ...filtering.records.cell import CellSetup
+from ...filtering.records.pulse import TAIL, outline
 from .look import Look
 
 #: The cells with the most records are drawn, up to this many, each with this many records.
@@ -22,17 +23,18 @@ def draw_figure(look: Look, kind: str) -> bytes:
     for i, (whole, close, spectrum) in zip(
         rows, figure.subplots(len(rows), 3, squeeze=False), strict=True
     ):
-        cell, records = look.cells[i], look.drawn.records[i]
+        records = look.drawn.records[i]
         whole.plot(records[:MOST_RECORDS].T, color="C0", linewidth=0.5, alpha=0.5)
         title = f"{look.drawn.keys.describe(i)}: {look.drawn.counts[i]:,} records"
         whole.set(title=title, xlabel="sample", ylabel="input unit")
-        if isinstance(cell, Problem):
-            close.text(0.5, 0.5, cell.value, ha="center", wrap=True)
+        if i in look.problems:
+            close.text(0.5, 0.5, look.problems[i].value, ha="center", wrap=True)
             close.set_axis_off()
             power = abs(np.fft.rfft(records - records.mean())) ** 2 / look.length
             _spectrum(spectrum, power.mean(axis=0), look, "Spectrum of the whole records")
             continue
-        _window(whole, close, cell, look.edges[i])
+        cell, edges = look.cell(i)
+        _window(whole, close, cell, edges)
         _spectrum(spectrum, cell.quiet.noise.density(), look, "Noise spectrum")
     image = io.BytesIO()
     figure.savefig(image, format=kind, dpi=100)
@@ -44,10 +46,10 @@ def _window(whole: Any, close: Any, cell: CellSetup, edges: np.ndarray) -> None:
     if samples := cell.quiet.samples:
         start, stop = np.subtract(samples, 0.5)
         whole.axvspan(start, stop, ymax=0.05, color="C2", label="noise from")
-    if cell.rail is not None:
-        whole.axhline(cell.rail, color="C3", linestyle="--", label="saturation")
+    for rail in filter(np.isfinite, (cell.rail, cell.undershoot_rail)):
+        whole.axhline(rail, color="C3", linestyle="--", label="saturation")
     whole.legend(loc="best", fontsize="small")
-    marks = cell.marks
+    marks = outline(cell.pulse, TAIL)
     close.plot(cell.pulse, color="C0")
     close.vlines(edges - 0.5, cell.pulse.min(), 1, color="C1", linewidth=0.5)
     margin = (marks.end - marks.onset) / 4 + 2

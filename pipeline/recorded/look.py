@@ -4,20 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ...filtering.fit import Fit
 from ...filtering.records.bins import Bins
-from ...filtering.records.cell import (
-    FEW_BINS,
-    CellSetup,
-    Choices,
-    Problem,
-    bin_limit,
-    default_fit,
-    set_up_cell,
-)
+from ...filtering.records.cell import CellSetup
+from ...filtering.records.choices import FEW_BINS, Choices
+from ...filtering.records.kinds import Kind
+from ...filtering.records.problems import Problem
 from ...filtering.settings import Settings
 from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import InputError
@@ -27,6 +22,7 @@ from ...schemas.storage.listing import EventFile
 from ...schemas.storage.urls import redact
 from ..inputs import Inputs, reading_warnings, require_events, without_damaged_files
 from .draw import Drawn, draw
+from .sharing import set_up_cells
 
 #: The records get more bins if that lowers the noise of some cell's amplitude by this factor.
 WORTH_MORE_BINS = 1.04
@@ -57,10 +53,10 @@ class Look:
     ----------
     work
         The plan of the whole records.
-    noise
-        For each cell its records from ``--noise``, or None.
+    kinds, problems
+        The cells that were set up, and by their rows the others.
     edges
-        (n, N + 1): the bins.
+        For each kind, the N + 1 edges of its bins.
     settings
         With the fit, the model, the commonest polarity and the period decided.
     has_period
@@ -69,21 +65,39 @@ class Look:
 
     work: Plan
     drawn: Drawn
-    noise: list[np.ndarray | None]
-    cells: list[CellSetup | Problem]
-    edges: np.ndarray
+    kinds: list[Kind]
+    problems: dict[int, Problem]
+    edges: list[np.ndarray]
+    bins: int
     settings: Settings
     overrides: Overrides
     has_period: bool
     warnings: list[str]
 
+    def __len__(self) -> int:
+        return len(self.drawn.keys)
+
     @property
     def length(self) -> int:
         return self.drawn.records[0].shape[1]
 
-    @property
-    def is_binned(self) -> bool:
-        return self.edges.shape[1] - 1 < self.length
+    def groups(self) -> list[str | None]:
+        """Return the name of each cell's kind, if it shares one."""
+        names = np.full(len(self), None, object)
+        for number, kind in enumerate((kind for kind in self.kinds if len(kind) > 1), 1):
+            names[kind.rows] = f"kind {number}"
+        return names.tolist()
+
+    def cell(self, row: int) -> tuple[CellSetup, np.ndarray]:
+        """Return the set-up and the edges of a cell that has no problem."""
+        number, member = self._places[row]
+        kind = self.kinds[number]
+        return kind.cell(member), self.edges[number] + kind.whole_offset[member]
+
+    @cached_property
+    def _places(self) -> dict[int, tuple[int, int]]:
+        members = ((n, enumerate(kind.rows.tolist())) for n, kind in enumerate(self.kinds))
+        return {row: (number, member) for number, rows in members for member, row in rows}
 
 
 def first_look(
@@ -98,14 +112,11 @@ def first_look(
     length = drawn.records[0].shape[1]
     choices = _choices(settings, overrides, length)
     noise, warnings = _noise_runs(inputs, overrides.noise, drawn, work, threads)
-    each = zip(drawn.records, drawn.extremes, noise, strict=True)
-    cells = [set_up_cell(records, extremes, run, choices) for records, extremes, run in each]
-    cells = _with_shared_rails(cells, drawn)
+    kinds, problems = set_up_cells(drawn, noise, choices, settings.min_events)
 
-    signs = sum(cell.polarity for cell in cells if isinstance(cell, CellSetup))
-    fit = default_fit(choices.is_binned(length))
+    signs = sum(kind.setup.polarity * len(kind) for kind in kinds)
     decided = {
-        "fit": str(fit if length > fit.count + 1 else Fit()),
+        "fit": str(choices.fit(length)),
         "model": "auto",
         "polarity": "negative" if signs < 0 else "positive",
         "period": work.period or 1.0,
@@ -115,8 +126,9 @@ def first_look(
     if settings.flat:
         warnings.append("--flat has no effect without --conditions: the set-up finds the shape.")
     settings = replace(settings, flat=False, **open_choices)
-    edges = _edges(cells, length, choices)
-    return Look(work, drawn, noise, cells, edges, settings, overrides, has_period, warnings)
+    edges, bins = _edges([kind.setup for kind in kinds], length, choices)
+    found = (kinds, problems, edges, bins)
+    return Look(work, drawn, *found, settings, overrides, has_period, warnings)
 
 
 def _drawn(inputs: Inputs, files: Sequence[EventFile], threads: int) -> tuple[Plan, Drawn]:
@@ -171,7 +183,8 @@ def _noise_runs(
     """Return each cell's records of noise. They may have another length than those of pulses."""
     if not paths:
         return [None] * len(drawn.keys), []
-    inputs, names = replace(inputs, events=paths), ", ".join(map(redact, paths))
+    options = replace(inputs.options, select=None, noise_select=None)  # Those are of the pulses.
+    inputs, names = replace(inputs, events=paths, options=options), ", ".join(map(redact, paths))
     work, noise = _drawn(inputs, inputs.files(), threads)
     if work.period and pulses.period and not np.isclose(work.period, pulses.period, rtol=1e-3):
         raise InputError(
@@ -198,23 +211,6 @@ def _noise_runs(
     return [noise.records[row] if row >= 0 else None for row in rows], warnings
 
 
-def _with_shared_rails(cells: list[CellSetup | Problem], drawn: Drawn) -> list[CellSetup | Problem]:
-    """Give a rail that several cells show to those that never pass it: they share an ADC."""
-    shared = list(cells)
-    for sign in (1, -1):
-        alike = {
-            i: c for i, c in enumerate(cells) if isinstance(c, CellSetup) and c.polarity == sign
-        }
-        rails = [cell.rail for cell in alike.values() if cell.rail is not None]
-        if len(rails) < 2 or len(set(rails)) > 1:
-            continue
-        for i, cell in alike.items():
-            seen = np.concatenate([drawn.records[i], drawn.extremes[i]]).astype(float)
-            if (sign * seen).max() <= sign * rails[0]:
-                shared[i] = replace(cell, rail=rails[0])
-    return shared
-
-
 def _gains(cell: CellSetup, bins: Bins, count: int) -> bool:
     """Whether `count` bins on the same window would be worth their cost."""
     start, stop = int(bins.edges[0]), int(bins.edges[-1])
@@ -224,18 +220,13 @@ def _gains(cell: CellSetup, bins: Bins, count: int) -> bool:
     return bins.amplitude_noise > WORTH_MORE_BINS * finer.amplitude_noise
 
 
-def _edges(cells: list[CellSetup | Problem], length: int, choices: Choices) -> np.ndarray:
-    """All cells of a result have the same number of bins."""
+def _edges(setups: list[CellSetup], length: int, choices: Choices) -> tuple[list[np.ndarray], int]:
+    """Return the edges of each set-up, and the number of bins, which is the same for all."""
     if not choices.is_binned(length):
-        return np.tile(np.arange(length + 1), (len(cells), 1))
-    found = {i: cell for i, cell in enumerate(cells) if isinstance(cell, CellSetup)}
-    most = bin_limit(length, choices)
+        return [np.arange(length + 1)] * len(setups), length
+    most = choices.most_bins(length)
     count = choices.bins or min(FEW_BINS, most)
-    bins = [cell.bins(count) for cell in found.values()]
-    pairs = zip(found.values(), bins, strict=True)
-    if most > count and any(_gains(cell, own, most) for cell, own in pairs):
-        bins, count = [cell.bins(most) for cell in found.values()], most
-    edges = np.tile(np.arange(count + 1) * length // count, (len(cells), 1))
-    for row, own in zip(found, bins, strict=True):
-        edges[row] = own.edges
-    return edges
+    bins = [setup.bins(count) for setup in setups]
+    if most > count and any(map(_gains, setups, bins, [most] * len(bins))):
+        bins, count = [setup.bins(most) for setup in setups], most
+    return [own.edges for own in bins], count

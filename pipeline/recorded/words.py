@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...filtering.records.cell import CellSetup, Problem
+from ...filtering.records.kinds import Kind
 from ...filtering.records.spectrum import SHORTEST_SPECTRUM
 from ...schemas.storage.urls import absolute
 from .look import Look, Overrides
@@ -20,17 +20,20 @@ _HEADINGS = (
 
 def setup_lines(look: Look, most: int | None = 20) -> list[str]:
     """Return a table of the first `most` cells, and what holds for all."""
-    settings, shown = look.settings, range(len(look.cells))[:most]
+    settings, shown = look.settings, range(len(look))[:most]
     rows = [_HEADINGS, *(_row(look, i) for i in shown)]
     widths = [
         max(len(row[j]) for row in rows if j < 2 or len(row) == len(_HEADINGS))
         for j in range(len(_HEADINGS))
     ]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    if hidden := len(look.cells) - len(shown):
+    if hidden := len(look) - len(shown):
         lines.append(f"and {hidden:,} more cells, which ofcal inspect lists.")
-    count = look.edges.shape[1] - 1
-    records = f"aligned and averaged into {count} bins" if look.is_binned else "used as they are"
+    for name, count in Counter(filter(None, look.groups())).items():
+        lines.append(f"{count:,} like cells share one set-up, as the group '{name}'.")
+    records = f"aligned and averaged into {look.bins} bins"
+    if look.bins == look.length:
+        records = "used as they are"
     unit = f"ns, with --period {settings.period:g}" if look.has_period else "samples (see --period)"
     return [
         *lines,
@@ -41,39 +44,42 @@ def setup_lines(look: Look, most: int | None = 20) -> list[str]:
 
 
 def _row(look: Look, i: int) -> tuple[str, ...]:
-    cell, start = look.cells[i], (look.drawn.keys.describe(i), f"{look.drawn.counts[i]:,}")
-    if isinstance(cell, Problem):
-        return (*start, cell.value)
+    start = look.drawn.keys.describe(i), f"{look.drawn.counts[i]:,}"
+    if i in look.problems:
+        return (*start, look.problems[i].value)
+    cell, edges = look.cell(i)
+    rails = [f"{rail:g}" for rail in (cell.rail, cell.undershoot_rail) if np.isfinite(rail)]
     noise, samples = cell.quiet.noise, cell.quiet.samples
     return (
         *start,
         "positive" if cell.polarity > 0 else "negative",
-        f"{look.edges[i, 0]}:{look.edges[i, -1]}",
+        f"{edges[0]}:{edges[-1]}",
         f"{cell.shifts[0]} to {cell.shifts[1]}" if any(cell.shifts) else "none",
         f"{samples[0]}:{samples[1]}" if samples else "--noise",
         f"{noise.pedestal:.6g}",
         f"{noise.sigma:.3g}",
         f"{cell.height:.5g}",
-        "none seen" if cell.rail is None else f"{cell.rail:g}",
+        " and ".join(rails) or "none seen",
     )
 
 
 def setup_warnings(look: Look) -> list[str]:
     """Return what the set-up is unsure of, with what would settle it."""
     doubts: dict[str, list[int]] = {}
-    for i, cell in enumerate(look.cells):
-        for doubt in _doubts(cell, look.noise[i] is not None, int(np.ptp(look.edges[i]))):
-            doubts.setdefault(doubt, []).append(i)
+    for row, problem in look.problems.items():
+        doubts.setdefault(problem.value, []).append(row)
+    for kind, edges in zip(look.kinds, look.edges, strict=True):
+        for doubt in _doubts(kind, int(np.ptp(edges))):
+            doubts.setdefault(doubt, []).extend(kind.rows.tolist())
     warnings = list(look.warnings)
     for doubt, rows in doubts.items():
         more = f" and {len(rows) - 1:,} more" if rows[1:] else ""
-        warnings.append(f"{look.drawn.keys.describe(rows[0]).capitalize()}{more}: {doubt}.")
+        warnings.append(f"{look.drawn.keys.describe(min(rows)).capitalize()}{more}: {doubt}.")
     return warnings
 
 
-def _doubts(cell: CellSetup | Problem, has_run: bool, window: int) -> list[str]:
-    if isinstance(cell, Problem):
-        return [cell.value]
+def _doubts(kind: Kind, window: int) -> list[str]:
+    cell, has_run = kind.setup, kind.noise_run is not None
     doubts, samples = [], cell.quiet.samples
     if samples and samples[1] - samples[0] < min(SHORTEST_SPECTRUM, window // 2):
         doubts.append(
@@ -99,11 +105,12 @@ def _doubts(cell: CellSetup | Problem, has_run: bool, window: int) -> list[str]:
 
 def setup_record(look: Look) -> dict[str, Any]:
     """Return the manifest's ``setup``. Each cell's own choices are columns of the constants."""
-    outcomes = Counter(c.value if isinstance(c, Problem) else "set up" for c in look.cells)
+    outcomes = Counter({"set up": len(look) - len(look.problems)})
+    outcomes += Counter(problem.value for problem in look.problems.values())
     return {
         "formats": list(look.work.formats),
         "record_length": look.length,
-        "bins": look.edges.shape[1] - 1,
+        "bins": look.bins,
         "time_unit": "ns" if look.has_period else "samples",
         "given": overrides_record(look.overrides),
         "cells": dict(outcomes),

@@ -8,7 +8,6 @@ from scipy.signal import lfilter
 
 from ofcal.filtering import Settings
 from ofcal.pipeline.inputs import Inputs, fitted_to
-from ofcal.pipeline.recorded.conditions import with_reasons
 from ofcal.pipeline.recorded.look import Overrides
 from ofcal.pipeline.recorded.start import set_up
 from ofcal.transforms.bundle.worker import Task, run_here
@@ -20,7 +19,12 @@ from . import table_of
 
 @dataclass(frozen=True)
 class Digitiser:
-    """One channel. `slow` is the RMS of noise with a memory of 50 samples."""
+    """One channel.
+
+    `slow` is the RMS of noise with a memory of 50 samples. `pickup` is the amplitude and the period
+    of a line, and `tails` the mean size and the decay time of what earlier pulses have left.
+    `undershoot` and `ringing` are shares of the pulse, and `amplifier` the range that it can give.
+    """
 
     length: int = 400
     onset: float = 150
@@ -35,12 +39,19 @@ class Digitiser:
     wander: float = 0
     occupancy: float = 1
     rails: tuple = (0, 65535)
+    pickup: tuple = (0, 10)
+    tails: tuple = (0, 100)
+    undershoot: float = 0
+    ringing: float = 0
+    amplifier: tuple = (-np.inf, np.inf)
 
     def pulse(self, late=0.0):
         def curve(t):
-            return (1 - np.exp(-t / self.rise)) ** 2 * np.exp(-t / self.fall)
+            decay = np.exp(-t / self.fall) - self.undershoot * np.exp(-t / (4 * self.fall))
+            swing = 1 - self.ringing + self.ringing * np.sin(t / self.rise)
+            return (1 - np.exp(-t / self.rise)) ** 2 * decay * swing
 
-        top = curve(self.rise * np.log(1 + 2 * self.fall / self.rise))
+        top = curve(np.linspace(0, 30 * self.rise, 6001)).max()
         return curve(np.maximum(np.arange(self.length) - self.onset - late, 0)) / top
 
     @property
@@ -57,7 +68,11 @@ class Digitiser:
         start, level = rng.normal(size=(2, count, 1))
         slow = lfilter([np.sqrt(1 - pole**2)], [1, -pole], steps, zi=pole * start)[0]
         noise = self.white * white + self.slow * slow + self.wander * level
-        values = self.pedestal + self.sign * heights[:, None] * self.pulse(late[:, None]) + noise
+        samples, phase = np.arange(self.length), rng.random((count, 1))
+        noise += self.pickup[0] * np.sin(2 * np.pi * (samples / self.pickup[1] + phase))
+        tails = self.tails[0] * rng.exponential(size=(count, 1)) * np.exp(-samples / self.tails[1])
+        signal = (heights[:, None] * self.pulse(late[:, None]) + tails).clip(*self.amplifier)
+        values = self.pedestal + self.sign * signal + noise
         return np.rint(values).clip(*self.rails).astype(np.uint16), heights, late
 
 
@@ -75,4 +90,4 @@ def calibrate_files(paths, overrides=Overrides(), **settings):  # noqa: B008 (fr
     inputs, conditions, settings = inputs.open(settings)
     work = inputs.plan(inputs.files(), conditions)
     procedure = calibration(*fitted_to(conditions, settings, work))
-    return with_reasons(drive(procedure, lambda s: run_here(Task(s), work.pieces, work.options)))
+    return drive(procedure, lambda step: run_here(Task(step), work.pieces, work.options))

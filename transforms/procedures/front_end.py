@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...filtering.records.binning import Binning, sample_weights
-from ...filtering.records.search import stated_rail
+from ...filtering.records.rails import stated_rail
 from ...filtering.settings import Settings
 from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
@@ -20,7 +20,9 @@ from ...schemas.keys import Keys
 from ...schemas.limits import MAX_RECORD_LENGTH
 from ...schemas.results.files import number_column
 
-_COLUMNS = ("length", "edges", "shifts", "filter", "polarity", "saturation", "mirror")
+_NEEDED = ("length", "edges", "shifts", "filter", "polarity")
+#: A column of nulls may have been left out, and earlier releases did not write the last two.
+_OPTIONAL = ("mirror", "saturation", "undershoot_rail", "least_height")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +68,14 @@ def front_end_of(conditions: Conditions) -> FrontEnd | None:
     """Return the front end of some constants, or None if they take records as they are."""
     if all(conditions.column(f"record_{name}") is None for name in ("edges", "length")):
         return None
-    length, edges, shifts, weights, polarity, rail, mirror = (
-        conditions.numbers(f"record_{name}") for name in _COLUMNS
-    )
-    absent = np.full(len(conditions), np.nan)  # A column of nulls may have been left out.
-    rail, mirror = (absent if column is None else column for column in (rail, mirror))
+    length, edges, shifts, weights, polarity = (conditions.numbers(f"record_{n}") for n in _NEEDED)
+    optional = (conditions.numbers(f"record_{name}") for name in _OPTIONAL)
+    mirror, *levels = (np.full(len(conditions), np.nan) if c is None else c for c in optional)
     if length is None or edges is None or shifts is None or weights is None or polarity is None:
         raise _damaged(conditions, "some of the record_* columns are missing")
     size = edges.shape[-1] - 1
     if (
-        any(column.ndim != 1 for column in (length, polarity, rail, mirror))
+        any(column.ndim != 1 for column in (length, polarity, mirror, *levels))
         or (edges.ndim, shifts.shape[1:], weights.shape[1:]) != (2, (2,), (size,))
         or conditions.n_samples not in (None, size)
     ):
@@ -98,7 +98,7 @@ def front_end_of(conditions: Conditions) -> FrontEnd | None:
         raise _damaged(conditions, f"the record_* columns of {cell} describe no bins of a record")
     if lengths[0] == size and np.isnan(mirror).all():
         return None
-    binning = Binning(edges.astype(np.int64), shifts.astype(np.int64), weights, polarity, rail)
+    binning = Binning(edges.astype(np.int64), shifts.astype(np.int64), weights, polarity, *levels)
     return FrontEnd(conditions.keys, binning, int(lengths[0]), mirror)
 
 

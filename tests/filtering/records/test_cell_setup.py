@@ -4,10 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import kstest
 from support.recorded import Digitiser
 
-from ofcal.filtering.records.binning import Binning
-from ofcal.filtering.records.cell import Choices, Problem, default_fit, set_up_cell
+from ofcal.filtering.records.binning import Binning, bin_means
+from ofcal.filtering.records.cell import set_up_cell
+from ofcal.filtering.records.choices import Choices
+from ofcal.filtering.records.problems import Problem
+from ofcal.filtering.records.pulse import is_inverted, is_too_narrow, misses_peak
 
 SEVEN = Digitiser(length=7, onset=1.3, rise=1.5, fall=1, jitter=0.1)
 DETECTORS = {
@@ -33,11 +37,12 @@ def test_amplitudes_are_heights_with_the_predicted_noise(name):
     detector = DETECTORS[name]
     records, heights, late = detector.records(300)
     cell = set_up(records[:150])
-    assert (cell.polarity, cell.rail) == (detector.sign, None)
+    assert cell.polarity == detector.sign
+    assert np.isnan([cell.rail, cell.undershoot_rail]).all()
     edges = cell.bins(32).edges
-    fitted = cell.filter(edges, default_fit(True))
-    tables = (edges, cell.shifts, fitted.a, 1.0 * cell.polarity, np.nan)
-    values, shifts = Binning(*(np.array([t]) for t in tables)).apply(records, np.zeros(300, int))
+    fitted = cell.filter(edges, Choices().fit(detector.length))
+    binning = Binning.of_one(edges, cell.shifts, fitted.a, cell.polarity)
+    values, shifts = binning.apply(records, np.zeros(300, int))
     pulses, real = cell.polarity * (values - detector.pedestal), heights > 0
     ratio = fitted.amplitude(pulses)[real] / heights[real]
     assert np.median(ratio) == pytest.approx(1, abs=0.02)
@@ -54,12 +59,12 @@ def test_amplitudes_are_heights_with_the_predicted_noise(name):
         (Digitiser(rails=(0, 3400)), 3400),
         (Digitiser(sign=-1, pedestal=1400), 0),
         (replace(SEVEN, rails=(0, 3200)), 3200),
-        (Digitiser(white=0.5, heights=(1000, 1000), fall=1e9), None),
-        (SEVEN, None),
+        (Digitiser(white=0.5, heights=(1000, 1000), fall=1e9), np.nan),
+        (SEVEN, np.nan),
     ],
 )
 def test_a_rail_is_found_where_there_is_one(detector, rail):
-    assert set_up(detector.records(300)[0]).rail == rail
+    assert set_up(detector.records(300)[0]).rail == pytest.approx(rail, nan_ok=True)
 
 
 @pytest.mark.parametrize("length", [7, 30, 400, 4000])
@@ -111,3 +116,73 @@ def test_each_choice_can_be_overridden():
     cell = set_up(records, window=(100, 300), quiet=(20, 90), max_shift=5, saturation=3300.0)
     assert cell.bins(16).edges[[0, -1]].tolist() == [100, 300]
     assert (cell.quiet.samples, cell.shifts, cell.rail) == ((20, 90), (-5, 5), 3300)
+
+
+TRAITS = {
+    "none": {},
+    "a pickup line": {"pickup": (30, 23)},
+    "a line of few cycles": {"pickup": (30, 41)},
+    "tails": {"tails": (40, 150)},
+    "all at once": {"pickup": (10, 5), "tails": (20, 400), "wander": 50},
+    "ringing": {"ringing": 1, "rise": 2},
+}
+
+
+@pytest.mark.parametrize("name", TRAITS)
+def test_ordinary_traits_leave_q2_a_chi2_and_the_height_true(name):
+    detector = Digitiser(length=220, onset=70, **TRAITS[name])
+    cell = set_up(detector.records(800)[0])
+    assert cell.quiet.samples[1] <= detector.onset - detector.jitter
+    assert (cell.quiet.noise.tails is None) == ("tails" not in TRAITS[name])
+    edges = cell.bins(32).edges
+    fitted = cell.filter(edges, Choices().fit(detector.length))
+    noise = bin_means(1.0 * replace(detector, occupancy=0).records(2000, 1)[0], edges)
+    assert kstest(fitted.p_value(fitted.quality_factor(noise)), "uniform").statistic < 0.09
+    assert fitted.amplitude(noise).std() == pytest.approx(fitted.amplitude_noise, rel=0.15)
+    pulses = bin_means(detector.pulse(np.linspace(-2, 2, 81)[:, None]), edges)
+    assert fitted.amplitude(pulses).max() == pytest.approx(1, abs=0.015)
+
+
+def test_a_wandering_level_costs_nothing_even_with_few_quiet_samples():
+    def amplitude_noise(wander):
+        detector = Digitiser(length=60, onset=14, jitter=1, wander=wander)
+        cell = set_up(detector.records(400)[0])
+        return cell.filter(cell.bins(32).edges, Choices().fit(60)).amplitude_noise
+
+    assert amplitude_noise(200) == pytest.approx(amplitude_noise(0), rel=0.1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rails_are_found_at_both_ends_sharp_or_smeared(sign):
+    detector = Digitiser(undershoot=0.3, sign=sign)
+    rails = 2000 + sign * 1200, 2000 - sign * 150
+    sharp = set_up(replace(detector, rails=sorted(rails)).records(300)[0])
+    assert (sharp.rail, sharp.undershoot_rail) == rails
+    smeared = set_up(replace(detector, amplifier=(-150, 1200)).records(300)[0])
+    inside = sign * np.subtract(rails, (smeared.rail, smeared.undershoot_rail)) * [1, -1]
+    assert inside == pytest.approx(4 * detector.white, abs=detector.white)
+
+
+def test_noise_that_touches_zero_is_no_rail():
+    assert np.isnan(set_up(Digitiser(pedestal=5).records(300)[0]).undershoot_rail)
+
+
+@pytest.mark.parametrize(
+    ("detector", "polarity", "expected"),
+    [
+        (Digitiser(), None, ()),
+        (Digitiser(fall=1e9), None, ()),
+        (Digitiser(undershoot=0.3, fall=8), 1, ()),
+        (Digitiser(undershoot=0.2, fall=8), -1, ("inverted",)),
+        (Digitiser(rise=1, fall=1), None, ("narrow",)),
+        (Digitiser(onset=394, rise=5, jitter=0.5), None, ("no peak",)),
+    ],
+)
+def test_what_a_mean_pulse_shows_to_be_wrong(detector, polarity, expected):
+    cell = set_up(detector.records(200)[0], polarity=polarity)
+    found = {
+        "inverted": is_inverted(cell.pulse),
+        "narrow": is_too_narrow(cell.pulse),
+        "no peak": misses_peak(cell.pulse, cell.marks),
+    }
+    assert tuple(name for name in found if found[name]) == expected

@@ -20,20 +20,25 @@ SLOW = Digitiser(slow=6, length=600, onset=300)
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_kernel_averages_at_the_best_shift_and_marks_the_rail(sign):
-    rail = 2000 + sign * 1000
-    limits = (0, rail) if sign > 0 else (rail, 65535)
-    records = Digitiser(length=100, onset=48, sign=sign, rails=limits).records(60)[0]
+    rails = 2000 + sign * 1000, 2000 - sign * 60
+    detector = Digitiser(length=100, onset=48, fall=6, undershoot=0.2, sign=sign, occupancy=0.8)
+    records = replace(detector, rails=sorted(rails)).records(60)[0]
     weights, shifts = np.array([-1.01, -1, -0.53, 0.21, 0.57, 1.49, 0.3]), np.arange(-6, 9)
-    binning = Binning(*(np.array([t]) for t in (EDGES, (-6, 8), weights, 1.0 * sign, 1.0 * rail)))
+    weights -= weights.mean()
+    binning = Binning.of_one(EDGES, (-6, 8), weights, sign, rails, least_height=100)
     rows = np.append(np.zeros(59, int), -1)
     values, found = binning.apply(records, rows)
 
     means = np.array([bin_means(records * 1.0, EDGES + shift) for shift in shifts])
-    clipped = np.array([bin_means(1.0 * (records == rail), EDGES + s) > 0 for s in shifts])
-    best, each = (sign * means @ weights).argmax(axis=0)[:-1], np.arange(59)
-    assert 0 < clipped[best, each].any(axis=1).sum() < 59
+    scores, each = sign * means @ weights, np.arange(59)
+    best = np.where(scores.max(axis=0) < 100, 6, scores.argmax(axis=0))[:-1]
+    assert (best != scores.argmax(axis=0)[:-1]).any()
+    for rail in rails[::-1]:
+        clipped = np.array([bin_means(1.0 * (records == rail), EDGES + s) > 0 for s in shifts])
+        assert 0 < clipped[best, each].any(axis=1).sum() < 59
+        means = np.where(clipped, rail, means)
     assert found[:-1].tolist() == shifts[best].tolist()
-    assert values[:-1] == pytest.approx(np.where(clipped, rail, means)[best, each])
+    assert values[:-1] == pytest.approx(means[best, each])
     assert not values[-1].any()
     with pytest.raises(ValueError, match="beyond"):
         binning.apply(records[:, :95], rows)
