@@ -48,6 +48,8 @@ class CellSetup:
         (L,): the mean pulse at a shift of 0, positive and with a peak of 1.
     shifts
         The earliest and the latest shift that alignment tries.
+    arrivals
+        The earliest and the latest at which pulses were seen.
     window
         The user's, if any.
     share
@@ -65,6 +67,7 @@ class CellSetup:
     marks: Outline
     quiet: Quiet
     shifts: tuple[int, int]
+    arrivals: tuple[int, int] = (0, 0)
     window: tuple[int, int] | None = None
     share: float = 1.0
     height: float = 1.0
@@ -132,7 +135,7 @@ def _set_up(
     rails = rails_of(np.concatenate([records, extremes]), sign, quiet, step, choices.saturation)
     if binned:  # A median has a little more noise than a mean.
         pulse = denoised(pulse, quiet.noise, np.sqrt(3 / len(aligned)) / height)
-    cell = CellSetup(sign, *rails, pulse, marks, quiet, (0, 0), choices.window)
+    cell = CellSetup(sign, *rails, pulse, marks, quiet, (0, 0), window=choices.window)
     for turn in range(ROUNDS):
         if turn and not run:
             known = (arrivals, empty, cell.pulse, cell.marks, step, choices.quiet)
@@ -183,7 +186,8 @@ def _with_shifts(cell: CellSetup, arrivals: Arrivals, choices: Choices) -> CellS
         stop = min(marks.edge + 3 * marks.rise, (marks.edge + length) // 2)
         stop = min(max(stop, start + bins), length)
         start = min(start, stop - bins)
-    return replace(cell, shifts=(-int(min(earliest, start)), int(min(latest, length - stop))))
+    shifts = -int(min(earliest, start)), int(min(latest, length - stop))
+    return replace(cell, shifts=shifts, arrivals=(int(seen.min()), int(seen.max())))
 
 
 def _measure(

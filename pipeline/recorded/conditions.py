@@ -125,6 +125,7 @@ def _columns_of(kind: Kind, edges: np.ndarray, look: Look) -> dict[str, np.ndarr
         "threshold_unit": fitted.amplitude_noise,
         "record_edges": edges + whole,
         "record_shifts": setup.shifts - whole,
+        "record_arrivals": setup.arrivals - whole,
         "record_filter": np.where(aligning.problem[:, None], 0, aligning.a),
         "record_least_height": STANDS_OUT * aligning.amplitude_noise,
         "record_polarity": setup.polarity * ones,

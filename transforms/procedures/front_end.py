@@ -55,9 +55,11 @@ class FrontEnd:
         rows, binning = self.keys.match(Keys(batch.cell, others)), self.binning
         if batch.fault is not None:
             rows[batch.fault != 0] = -1
-        if not self.align:
-            binning = replace(binning, shifts=np.zeros_like(binning.shifts))
-        values, shift = binning.apply(batch.samples, rows)
+        unaligned = replace(binning, shifts=np.zeros_like(binning.shifts))
+        values, shift = (binning if self.align else unaligned).apply(batch.samples, rows)
+        if batch.is_noise is not None and len(noise := np.flatnonzero(batch.is_noise)):
+            # Aligning noise on its largest swing would make a pulse of it.
+            values[noise], shift[noise] = unaligned.apply(batch.samples[noise], rows[noise])
         level = np.where(rows < 0, np.nan, self.mirror[rows])
         if len(turned := np.flatnonzero(~np.isnan(level))):
             values[turned] = 2 * level[turned, None] - values[turned]
