@@ -78,6 +78,8 @@ _TABLE = {
         (Kind.NUMBER, "record_least_height",
             "A record whose matched filter stays below this height is not aligned, but left at "
             "the cell's usual time."),
+        (Kind.LIST, "record_arrivals",
+            "The earliest and the latest shift at which the set-up saw pulses."),
     ),
     Life.PREDICTION: (
         (Kind.RECORDS, "sample_times",
