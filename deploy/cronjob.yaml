@@ -11,6 +11,8 @@ spec:
     spec:
       # The next run takes up whatever this one did not count.
       backoffLimit: 0
+      # Under Forbid, a pod that hangs would block all later runs. Allow for the first, long one.
+      activeDeadlineSeconds: 21600
       template:
         spec:
           restartPolicy: Never
@@ -22,7 +24,8 @@ spec:
             - name: ofcal
               image: ofcal
               imagePullPolicy: IfNotPresent
-              command: [ofcal]
+              # Status 3 means that no cell has enough events yet, which is no failure.
+              command: [sh, -c, 'ofcal "$@"; status=$?; test $status = 3 || exit $status', ofcal]
               args:
                 - calibrate
                 - /data/events
@@ -30,6 +33,9 @@ spec:
                 - --output=/data/calibration
                 - --state=/data/state
                 - --skip-bad-files
+                - --publish=/data/constants.db
+                # Leave this out if the events have a run or a timestamp.
+                - --from-time=now
                 - --workers=2
               env:
                 # Keeps the compiled kernels from one run to the next.

@@ -103,9 +103,10 @@ def test_only_the_drivers_own_flink_jobs_are_cancelled(tmp_path, monkeypatch):
         return {"jobs": list(jobs.values())}
 
     monkeypatch.setattr(flink_rest, "rest", rest)
-    with flink_rest.own_jobs("", tmp_path / "log"):
+    supervisor = flink_rest.FlinkSupervisor("", tmp_path / "log")
+    with supervisor.supervising():
         pass  # The job server did not get as far as a log.
-    with flink_rest.own_jobs("", tmp_path / "log"):
+    with supervisor.supervising():
         (tmp_path / "log").write_text(
             f"INFO RestClusterClient - Submitting job 'nightly' ({ours}).\n"
         )

@@ -1,6 +1,8 @@
 """The command lines in deploy/ run, once their paths are moved into a temporary folder."""
 
+import json
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -17,15 +19,25 @@ def command_in(name, site):
     site.inbox.rename(site.root / "events")
     text = re.sub(r"/data|/var/lib/ofcal", str(site.root), (DEPLOY / name).read_text())
     if name.endswith(".yaml"):
-        return re.findall(r"- (\S+)", text.partition("args:")[2].partition("env:")[0])
-    return re.findall(r"/bin/ofcal ([^>\n]*)", text)[0].split()
+        return re.findall(r"- (\S+)\n", text.partition("args:")[2].partition("env:")[0])
+    return re.findall(r"/bin/ofcal (.*?)(?: 2>|\n)", text)[0].split()
 
 
 @pytest.mark.parametrize("name", ["ofcal.cron", "ofcal-calibrate.service", "cronjob.yaml"])
-def test_a_scheduled_example_runs_again_and_again(site, name):
+def test_a_scheduled_example_runs_again_and_again(site, name, capsys):
     words = command_in(name, site)
     assert [run(words), run(words)] == [0, 0]
     assert counts(site.root / "calibration")["rows_read"] == 600
+    capsys.readouterr()
+    assert run(["history", str(site.root / "constants.db"), "--json"]) == 0
+    assert len(json.loads(capsys.readouterr().out)) == 1
+
+
+def test_the_cron_job_fails_unless_its_status_is_0_or_3():
+    script = re.findall(r"command: .*'(.*)'", (DEPLOY / "cronjob.yaml").read_text())[0]
+    command = ["sh", "-c", f'ofcal() {{ return "$1"; }}; {script}', "ofcal"]
+    ends = [subprocess.run([*command, status], check=False).returncode for status in "0123"]
+    assert ends == [0, 1, 2, 0]
 
 
 def test_the_watch_example_reads_its_folder(site, monkeypatch):
