@@ -104,7 +104,8 @@ def _flink(
     address = f"{main.name}:{rest_port}"
     settings = {
         **dict.fromkeys(flink.ON_LOOPBACK, main.name),
-        **({} if main.enter else _QUICK_RECOVERY),
+        # A job manager on a test host must also listen on that host's own localhost.
+        **({"jobmanager.bind-host": "0.0.0.0"} if main.enter else _QUICK_RECOVERY),
         **_TASK_MANAGER_RESOURCES,
         "taskmanager.memory.task.heap.size": f"{heap}m",
         flink.CHECKPOINT_FOLDER: (folder / "checkpoints").as_uri(),
