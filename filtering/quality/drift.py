@@ -1,4 +1,4 @@
-"""Whether shapes or their scales differ between two calibrations by more than chance allows."""
+"""Whether two measurements of a pulse differ by more than chance allows."""
 
 from __future__ import annotations
 
@@ -12,101 +12,86 @@ FALSE_ALARM = 1e-4
 #: An error is taken to be measured from one in this many events, since a few large pulses carry
 #: most of the weight: for an exponential spectrum, Σ(Ã²)²/(ΣÃ²)² is 6/n.
 EVENTS_PER_DEGREE = 6
+#: With few events an error rests on the stated noise more than on their scatter, and is then at
+#: least as well known as from this many degrees of freedom.
+FEWEST_DEGREES = 20
 #: Differences below this fraction of the peak are rounding.
 RESOLUTION = 1e-9
-#: A change of the amplitude scale by less than this fraction is not reported.
-SCALE_RESOLUTION = 1e-3
+#: The turns of Lawson's iteration, after which `least_largest_pull` is within a few percent.
+TURNS = 40
 
 
 @dataclass(frozen=True)
-class Measured:
-    """Shapes (n, N), the error of each sample (n, N), and the events behind them (n,)."""
-
-    shape: np.ndarray
-    error: np.ndarray
-    events: np.ndarray
-
-
-@dataclass(frozen=True)
-class Drift:
-    """The difference between two measurements of n cells. All arrays are (n,).
+class Pair:
+    """The pulses (n, N) that two results give for the same samples, amplitude and time.
 
     Attributes
     ----------
-    significance
-        The largest difference of a sample in units of its error, at the relative scale of the
-        two shapes that makes it smallest.
-    limit
-        The significance that chance does not reach in any of the n cells.
-    sample, change
-        The sample that moved most, and by what fraction of the peak.
+    error
+        (n, N): of their difference. It is infinite for a sample that cannot be compared.
+    free
+        (n, K, N): the changes that are no drift, such as the pulse itself for one of scale.
     """
 
-    significance: np.ndarray
-    limit: np.ndarray
-    sample: np.ndarray
-    change: np.ndarray
+    old: np.ndarray
+    new: np.ndarray
+    error: np.ndarray
+    free: np.ndarray
 
-    @property
-    def drifted(self) -> np.ndarray:
-        return self.significance > self.limit
+    def residuals(self, weights: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """Fit the free changes to the difference. Return their sizes (n, K), and the pulls left."""
+        error = np.maximum(self.error, RESOLUTION * abs(self.old).max(axis=1, keepdims=True))
+        pulls, free = (self.new - self.old) / error, self.free / error[:, None]
+        weighted = free * np.broadcast_to(weights, pulls.shape)[:, None]
+        normal, diagonal = weighted @ free.mT, np.arange(free.shape[1])
+        # A change that is all zeros, or that the others span, then gets the size 0.
+        normal[:, diagonal, diagonal] *= 1 + 1e-12
+        normal[:, diagonal, diagonal] += normal[:, diagonal, diagonal] == 0
+        sizes = np.linalg.solve(normal, weighted @ pulls[:, :, None])[:, :, 0]
+        return sizes, pulls - np.einsum("nk,nki->ni", sizes, free)
+
+    def __getitem__(self, rows: np.ndarray) -> Pair:
+        return Pair(self.old[rows], self.new[rows], self.error[rows], self.free[rows])
 
 
-def shape_drift(old: Measured, new: Measured) -> Drift:
-    """Compare two measurements of the same cells.
+def chance_limit(events: np.ndarray, tests: int) -> np.ndarray:
+    """Return the pull (n,) that chance reaches in none of so many `tests`, all cells together.
 
-    Each sample is tested on its own and the chances are added up (Bonferroni), which holds
-    however the samples' errors are correlated. Student's t allows for errors from few events.
+    The chances of the tests are added up (Bonferroni), which holds however they are correlated.
+    Student's t allows for errors that were measured from few `events` (n,).
     """
-    cells, size = old.shape.shape
-    scale = (np.vecdot(old.shape, new.shape) / np.vecdot(new.shape, new.shape))[:, None]
-    peak = abs(old.shape).max(axis=1, keepdims=True)
-    difference = scale * new.shape - old.shape
-    error = np.maximum(np.hypot(old.error, scale * new.error), RESOLUTION * peak)
-
-    freedom = np.maximum(np.minimum(old.events, new.events) // EVENTS_PER_DEGREE, 2)
-    distinct, position = np.unique(freedom, return_inverse=True)
-    limit = -stdtrit(distinct, FALSE_ALARM / (2 * max(cells, 1) * size))[position]
-
-    # The median ratio is the scale of the samples that did not move.
-    ratios = np.divide(difference, old.shape, np.zeros_like(difference), where=old.shape != 0)
-    moved = (difference - np.median(ratios, axis=1, keepdims=True) * old.shape) / peak
-    sample = abs(moved).argmax(axis=1)
-    significance = least_largest_pull(difference, error, old.shape)
-    return Drift(significance, limit, sample, moved[np.arange(cells), sample])
+    freedom, position = np.unique(
+        np.maximum(events // EVENTS_PER_DEGREE, FEWEST_DEGREES), return_inverse=True
+    )
+    return -stdtrit(freedom, FALSE_ALARM / (2 * tests))[position]
 
 
-def scale_drift(
-    old: Measured, new: Measured, ofc: np.ndarray, noise_error: np.ndarray, limit: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return by what fraction the amplitude of today's pulse has changed, and where that counts.
+def least_largest_pull(pair: Pair, limit: np.ndarray | float = 0.0) -> np.ndarray:
+    """Return the largest pull (n,) of a sample, after the free changes that make it smallest.
 
-    The new constants read 1 on the new shape. The old amplitude OFCs `ofc` read a·g on it, with
-    an error that the samples' errors bound however they are correlated.
-
-    Parameters
-    ----------
-    noise_error
-        What different noise runs add to the error of the change.
-    limit
-        `Drift.limit`.
+    Lawson's iteration finds them: least squares, with ever more weight on the samples that fit
+    worst. Its weighted RMS rises towards the answer, so it never overstates a drift. Where plain
+    least squares is already within the `limit`, its largest pull is returned.
     """
-    reads = np.vecdot(ofc, new.shape) / np.vecdot(ofc, old.shape)
-    error = np.vecdot(abs(ofc), np.hypot(old.error, new.error / reads[:, None]))
-    allowed = np.fmax(limit * np.hypot(error, noise_error), SCALE_RESOLUTION)
-    return 1 / reads - 1, ~(abs(1 / reads - 1) <= allowed)
-
-
-def least_largest_pull(difference: np.ndarray, error: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Return min over s of max over i of |difference_i − s·shape_i| / error_i, for each cell.
-
-    Each sample allows an interval of s, and intervals have a point in common if every pair has.
-    """
-    largest = np.zeros(len(shape))
-    for i in range(shape.shape[1] - 1):
-        one, rest = np.s_[:, i : i + 1], np.s_[:, i + 1 :]
-        gap = abs(difference[one] * shape[rest] - difference[rest] * shape[one])
-        width = error[one] * abs(shape[rest]) + error[rest] * abs(shape[one])
-        pulls = np.divide(gap, width, np.zeros_like(gap), where=width > 0)
-        largest = np.maximum(largest, pulls.max(axis=1))
+    pulls = pair.residuals()[1]
+    largest = abs(pulls).max(axis=1)
+    rows = np.flatnonzero(largest > limit)
+    pair, pulls, weights = pair[rows], pulls[rows], np.ones(pulls[rows].shape)
+    for _ in range(TURNS if len(rows) else 0):
+        weights = weights * abs(pulls) + np.finfo(float).eps
+        weights /= weights.sum(axis=1, keepdims=True)
+        pulls = pair.residuals(weights)[1]
+    largest[rows] = np.sqrt(np.vecdot(weights, pulls**2))
     return largest
+
+
+def largest_move(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sample (n,) that moved most, and by what fraction of the peak."""
+    known, peak = np.isfinite(pair.error), abs(pair.old).max(axis=1, keepdims=True)
+    others = np.einsum("nk,nki->ni", pair.residuals()[0][:, 1:], pair.free[:, 1:])
+    difference = np.where(known, pair.new - pair.old - others, 0)
+    # The median ratio is the scale of the samples that did not move.
+    ratios = np.divide(difference, pair.old, np.zeros_like(difference), where=pair.old != 0)
+    moved = known * (difference - np.median(ratios, axis=1, keepdims=True) * pair.old) / peak
+    sample = abs(moved).argmax(axis=1)
+    return sample, moved[np.arange(len(moved)), sample]

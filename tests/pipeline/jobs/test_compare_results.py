@@ -1,14 +1,15 @@
 """``ofcal compare`` and its statistics."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import linprog
 from support import Simulated, calibrate, column
+from support.recorded import Digitiser, calibrate_files, write_records
+from support.shaper import Run, spectrum
 from support.streaming import Site
 
-from ofcal.filtering.quality.drift import Measured, least_largest_pull, shape_drift
+from ofcal.filtering.quality.drift import Pair, chance_limit, least_largest_pull
+from ofcal.filtering.template.drift import time_walk
 from ofcal.pipeline.cli import run
 from ofcal.pipeline.comparison import compare_constants
 
@@ -103,20 +104,71 @@ def test_what_cannot_be_compared_is_bad_input(site, capsys):
     assert run(["compare", str(usual), str(site.inbox)]) == 2
 
 
-def test_the_closed_form_is_the_minimum_over_the_scale():
-    difference, error, shape = np.random.default_rng(0).normal(size=(3, 20, 6))
-    shape[:, 0], error = 0, abs(error) + 0.1
-    for found, d, e, g in zip(
-        least_largest_pull(difference, error, shape), difference, error, shape, strict=True
-    ):
-        best = minimize_scalar(lambda s, d=d, e=e, g=g: max(abs(d - s * g) / e), tol=1e-12)
-        assert found == pytest.approx(best.fun, rel=1e-6)
+def test_the_largest_pull_is_the_least_that_free_changes_allow():
+    rng = np.random.default_rng(0)
+    (old, new, error), free = rng.normal(size=(3, 20, 9)), rng.normal(size=(20, 3, 9))
+    pair = Pair(old, new, abs(error) + 0.1, free * [[1], [1], [0]])
+    for row, found in enumerate(least_largest_pull(pair)):
+        pulls, columns = (new - old)[row] / pair.error[row], (pair.free[row] / pair.error[row]).T
+        bounds = np.column_stack([np.vstack([columns, -columns]), -np.ones(18)])
+        best = linprog([0, 0, 0, 1], bounds, np.append(pulls, -pulls), bounds=(None, None)).fun
+        assert 0.95 * best < found <= best * (1 + 1e-9)
 
 
-def test_the_limit_rises_with_more_cells_and_fewer_events():
-    def limit(cells, events):
-        one = Measured(np.ones((cells, 5)), np.ones((cells, 5)), np.full(cells, events))
-        return shape_drift(one, replace(one, events=one.events + 10**9)).limit[0]
+def test_the_limit_rises_with_more_tests_and_fewer_events():
+    def limit(tests, events):
+        return chance_limit(np.array([events]), tests)[0]
 
-    assert limit(1000, 10**9) == pytest.approx(5.61, abs=0.01)  # 1e-8 in a Gaussian's upper tail
-    assert limit(1, 10**9) < limit(1000, 10**9) < limit(1000, 100)
+    assert limit(5000, 10**9) == pytest.approx(5.61, abs=0.01)  # 1e-8 in a Gaussian's upper tail
+    assert limit(5, 10**9) < limit(5000, 10**9) < limit(5000, 100)
+
+
+@pytest.mark.parametrize(
+    ("model", "jitter", "widening", "variation"),
+    [("nonlinear", 0.1, 0.05, 0), ("variation", 0.1, 0, 0.015), ("arrival,nonlinear", 5, 0.05, 0)],
+)
+def test_another_spectrum_is_no_drift_but_a_wider_pulse_is(model, jitter, widening, variation):
+    def learned(seed, highest, wider=1.0):
+        rng = np.random.default_rng(seed)
+        size, (late, varied) = rng.uniform(100, highest, (2, 2000)), rng.normal(size=(2, 2, 2000))
+        peaking = 62 * wider * (1 + widening * size / 3000 + variation * varied)
+        return Run(size, jitter * late, peaking, seed).calibrate(model=model).constants
+
+    hard = learned(1, 3000)
+    assert not len(compare_constants(hard, learned(2, 1200)).drifted)
+    assert len(compare_constants(hard, learned(3, 1200, 1.01)).drifted) == 2
+
+
+def test_a_chain_that_keeps_the_time_does_not_drift_with_its_derivative():
+    results = []
+    for seed, delay in enumerate((0, 4, 0)):
+        late = np.random.default_rng(seed).normal(delay, 1.0 if delay else 0.1, (3, 2000))
+        start = results[-1] if results else None
+        results.append(Run(spectrum(3, 2000), late + 1, seed=seed).calibrate(start, keep_time=True))
+    first, _, last = results
+    assert abs(column(first, "shape") - column(last, "shape")).max() > 1e-3
+    assert not len(compare_constants(first.constants, last.constants).drifted)
+
+
+def test_set_ups_with_bins_of_their_own_are_compared_by_their_pulses(tmp_path):
+    def learned(seed, **changes):
+        records = Digitiser(**{"length": 200, "onset": 70} | changes).records(400, seed)[0]
+        return calibrate_files([write_records(tmp_path / f"{seed}.parquet", records)]).constants
+
+    first, later = learned(0), learned(1, onset=77.4, heights=(300, 3000))
+    assert first["record_edges"] != later["record_edges"]
+    assert not len(compare_constants(first, later).drifted)
+    wider = compare_constants(first, learned(2, onset=77.4, rise=3.03, fall=20.2)).drifted
+    assert column(wider, "shape_changed").tolist() == [True]
+
+
+def test_the_walk_of_the_time_has_the_error_that_it_states():
+    rng = np.random.default_rng(0)
+    amplitudes = rng.exponential(500, (300, 200))
+    times = 1e-3 * amplitudes + rng.normal(0, 0.3, amplitudes.shape)
+    times[0, 20:] = np.nan
+    found = time_walk(amplitudes, times)
+    assert np.isnan(found[0]).all()
+    walk, error = found[1:].T
+    assert np.std((walk - 1e-3) / error) == pytest.approx(1.1, abs=0.25)
+    assert walk.mean() == pytest.approx(1e-3, rel=0.02)
