@@ -156,6 +156,9 @@ _TABLE = {
         (Kind.NUMBER, "vouched_low vouched_high",
             "The amplitudes that may still pass, in a cell whose findings say that some are "
             "wrong. Null is an open end."),
+        (Kind.LIST, "template_walk",
+            "With `nonlinear` and a time fit but no `arrival`: how the fitted time grows with the"
+            " amplitude, and the error of that."),
     ),
     Life.RESULT: (
         (Kind.TEXT, "status reason", "What became of the cell, and why. `reason` may be empty."),
