@@ -28,6 +28,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ofcal.pipeline import cli
+
 TIMES = np.arange(7) * 25.0 - 20
 NOISE, PEDESTAL, WIDTH = 3.0, 1000.0, 51.5
 #: For each cell in a run: pulses, and the random triggers that are interleaved with them.
@@ -98,12 +100,10 @@ class Story:
 
 def serve(pipe: Connection) -> None:
     """Run command lines, and send back the exit status and the output of each."""
-    from ofcal.pipeline.cli import run
-
-    while True:
-        words, printed = pipe.recv(), io.StringIO()
+    while words := pipe.recv():
+        printed = io.StringIO()
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
-            status = run(words)
+            status = cli.run(words)
         pipe.send((status, printed.getvalue()))
 
 
@@ -131,6 +131,11 @@ class Jobs:
         if status not in (0, 3):
             sys.exit(f"ofcal {' '.join(words)} ended with {status}:\n{printed}")
         return printed
+
+    def close(self) -> None:
+        if self.process is not None and self.process.is_alive():
+            self.pipe.send([])
+            self.process.join()
 
 
 def write_conditions(cells: int) -> None:
@@ -224,10 +229,13 @@ def main() -> None:
     parser.add_argument("more", nargs="*", help="Further options of calibrate, after --.")
     options = parser.parse_args()
     story = Story.of(options.runs, options.cells, np.random.default_rng(options.seed))
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.closing(Jobs()) as jobs,
+    ):
         Path("events").mkdir()
         write_conditions(options.cells)
-        jobs = Jobs()
         killed = run_nights(story, jobs, options)
         print(
             f"{options.runs} runs of {options.cells:,} cells; {len(story.aborted)} aborted; "

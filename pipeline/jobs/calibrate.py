@@ -14,7 +14,6 @@ from ...transforms.procedures.calibration import calibration
 from ..inputs import Inputs, fitted_to, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
 from ..publishing import Target, check_target, publish
-from ..recorded.conditions import with_reasons
 from ..recorded.look import Overrides
 from ..recorded.start import refuse_with_conditions, set_up
 from ..results import summarise, write_calibration
@@ -54,7 +53,6 @@ def calibrate(
         )
     if work.skipped:
         coverage = coverage_of(work.pieces, work.options)
-    result = with_reasons(result)
     warnings = [*conditions.warnings, *reading_warnings(work), *(setup.warnings if setup else ())]
     warnings += result.warnings
     record = {

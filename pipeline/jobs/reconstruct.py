@@ -33,6 +33,8 @@ from ..running.side_channel import offer
 from ..summary import Summary, tally
 
 KIND = "reconstruction"
+#: Those of a job's options that bear on a reconstruction.
+_OPTIONS = ("fit", "polarity", "saturation", "efficiency", "model", "samples", "column", "select")
 
 
 @dataclass(frozen=True)
@@ -102,11 +104,8 @@ def reconstruct(
     files = inputs.files()
     in_force = InForce.open(inputs, files, settings, Choices(stored_cuts, sum_x2, multi_pulse))
     conditions, settings, work = in_force.conditions, in_force.settings, in_force.work
-    described = described_options(settings, work.options)
-    unused = ("threshold", "estimator", "refine", "min_events", "flat", "keep_time", "lambda")
-    described = {
-        n: v for n, v in described.items() if n not in (*unused, "period", "q2_edges", "one_pass")
-    }
+    every = described_options(settings, work.options)
+    described = {name: every[name] for name in _OPTIONS}
 
     with execution.open(output) as passes, publish_folder(output, overwrite, kind=KIND) as folder:
         unsigned = bool((conditions.keys.gain_phase & HIGH_ID).any())

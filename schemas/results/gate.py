@@ -21,7 +21,7 @@ GRADE, HELD_BACK, KEPT_FROM = "grade", "held_back", "kept_from"
 #: Why a cell keeps its constants if a result has no row for it.
 ABSENT = "absent"
 #: These say what the newest job found, even in a row whose constants are older.
-_OF_THE_JOB = ("status", "reason", "n_events", "n_selected", "bad")
+_OF_THE_JOB = ("status", "reason", "n_events", "n_selected", "bad", "pedestal_shift")
 #: Rows that differ in any of these cannot stand in one table.
 _BINDING = ("made_with_fit", "made_with_polarity", "made_with_samples", "record_length")
 #: These have one value in a table, and the newest job decides it.
@@ -104,6 +104,7 @@ def carried(new: pa.Table, earlier: pa.Table | None, earlier_name: str = "") -> 
     kept = _kept(earlier.take(rows[held]), new[HELD_BACK].take(held), earlier_name)
     found = [name for name in _OF_THE_JOB if name in new.column_names]
     kept = _with_columns(kept, {name: new[name].take(held) for name in found})
+    kept = _with_followed_pedestal(kept, new.take(held))
     missing = _kept(earlier.take(absent), pa.repeat(ABSENT, len(absent)), earlier_name)
 
     order = np.concatenate([np.arange(len(new)), len(new) + len(held) + np.arange(len(absent))])
@@ -210,6 +211,22 @@ def _can_unify(schema: pa.Schema, field: pa.Field) -> bool:
     except pa.ArrowException:
         return False
     return True
+
+
+def _with_followed_pedestal(kept: pa.Table, new: pa.Table) -> pa.Table:
+    """Let a cell that lacked only pulses take the pedestal that its noise events have measured.
+
+    No other constant depends on the pedestal, unless the records are turned over about it.
+    """
+    if "pedestal_shift" not in new.column_names:
+        return kept
+    followed = new["pedestal_shift"].is_valid().to_numpy()
+    followed = followed & np.isin(new["status"].to_numpy(), ["too_few_events", "pooled"])
+    for table in (kept, new):
+        if "record_mirror" in table.column_names:
+            followed &= table["record_mirror"].is_null().to_numpy()
+    pedestal = pc.if_else(followed, new["pedestal"], kept["pedestal"])  # type: ignore[attr-defined]
+    return _with_columns(kept, {"pedestal": pedestal})
 
 
 def _kept(rows: pa.Table, why: pa.Array | pa.ChunkedArray, name: str) -> pa.Table:

@@ -181,6 +181,27 @@ def test_runs_that_were_set_up_apart_keep_their_own_bins(ofcal):
     assert passed("out") > 0.95
 
 
+def test_a_cell_keeps_its_pulse_model_among_cells_with_other_ones(ofcal):
+    rng = np.random.default_rng(0)
+    for run, spread, counts in ((1, 4, 1500), (2, 1, [1500, 30])):
+        cell = np.repeat([0, 1], counts)
+        late = rng.uniform(-spread, spread, (len(cell), 1))
+        shapes = pulse(np.arange(7) * 25.0 - 20 - 3 * late, 52)
+        samples = 1000 + rng.uniform(200, 2000, late.shape) * shapes
+        samples += rng.normal(0, 3, samples.shape)
+        events = table_of(cell_id=cell, run=np.full(len(cell), run), samples=samples)
+        pq.write_table(events, f"{run}.parquet")
+        pq.write_table(prediction(2), "c.parquet")
+        ofcal(f"calibrate {run}.parquet --conditions c.parquet --model arrival -o r{run}")
+        ofcal(f"publish r{run} --to k.db --accept all")
+    for name, conditions in {"kept": "k.db#run=2", "r1": "r1", "r2": "r2"}.items():
+        ofcal(f"reconstruct 1.parquet --conditions {conditions} -o from_{name}")
+    kept = column(pq.read_table("from_kept"), "amplitude")
+    for rows, name in ((np.s_[:1500], "r2"), (np.s_[1500:], "r1")):
+        own = column(pq.read_table(f"from_{name}"), "amplitude")
+        np.testing.assert_allclose(kept[rows], own[rows], rtol=1e-9)
+
+
 def test_versions_with_other_columns_are_not_reconstructed_together(ofcal, results, tmp_path):
     publish(results[1], Target("k.db"))
     publish(write_result(tmp_path / "r", 2, WIDTHS[2], fit="pedestal"), Target("k.db"))

@@ -207,6 +207,15 @@ def test_constants_for_another_fit_are_not_mixed_with_the_earlier(store, results
     assert read_conditions(store, run=7).column("grade").to_pylist() == ["uncorrected"] * 3
 
 
+def test_a_thin_cell_keeps_its_shape_but_follows_a_pedestal_that_was_measured(results):
+    good, thin = (pq.read_table(f"{results[run]}/constants.parquet") for run in (1, 3))
+    thin = thin.set_column(thin.column_names.index("pedestal"), "pedestal", [[1006.0, 990, 990]])
+    thin = thin.append_column("pedestal_shift", [[6.0, None, None]])
+    now = through_gate(thin, Earlier("run 1", good)).constants
+    assert now["pedestal"].to_pylist() == [1006, 1000, 1000]
+    assert now["shape"].equals(good["shape"])
+
+
 def test_a_cell_that_a_result_lacks_stays(store, results, tmp_path):
     fill(store, results, 1)
     part = write_result(tmp_path / "part", 7, [52, 52])
