@@ -30,6 +30,8 @@ from .folder import RECORD, State, reading
 _ARRAYS = ("shape", "derivative", "pedestal", "sigma", "autocorrelation", "covariance", "bad")
 #: The options that a state of an earlier format version may not list, as it applied them.
 _UNLISTED = {"model": "fixed", "one_pass": False, "select": None, "noise_select": None}
+#: These change no sum, and so may change while a state lives.
+_FREE = ("pool",)
 _FRONT_END = tuple(f"record_{n}" for n in ("edges", "shifts", "filter", "saturation", "mirror"))
 _AFRESH = "or give a new --state to count all files afresh."
 
@@ -63,7 +65,7 @@ class FixedSetup:
         if changes := [
             f"--{name.replace('_', '-')} was {json.dumps(old)} and is now {json.dumps(now[name])}"
             for name, old in before.items()
-            if now.get(name, old) != old
+            if now.get(name, old) != old and name not in _FREE
         ]:
             raise InputError(
                 f"{state.folder} was made with other options: {'; '.join(changes)}. Sums under "

@@ -36,7 +36,7 @@ def test_messages_of_every_kind_come_out_of_the_spool_as_they_went_in(site, monk
     work = plan([portion.file for portion in portions], ReadOptions())
     found = gather(batch for piece in work.pieces for batch in read_range(piece, work.options))
     assert found.samples == column(events, "samples").tolist()
-    assert found.cell == column(events, "cell_id").tolist()
+    assert found.cell_id == column(events, "cell_id").tolist()
 
 
 @pytest.mark.parametrize(
