@@ -162,6 +162,11 @@ class Trial:
     def results(self) -> list[Path]:
         return [self.out] if self.command == "calibrate" else sorted(self.out.glob("2*Z"))
 
+    def counted(self) -> object:
+        """Return the positions that the state has committed."""
+        record = self.home / "state" / "state.json"
+        return json.loads(record.read_text())["files"]["recent"] if record.exists() else []
+
     def rows(self) -> int:
         manifests = (json.loads((f / "manifest.json").read_text()) for f in self.results())
         return sum(manifest["counts"]["rows_read"] for manifest in manifests)
@@ -181,8 +186,11 @@ class Trial:
         assert process.exitcode == 0, self.log.read_text()
 
     def at_once(self) -> Path:
+        more = [word for word in self.own if word == "--one-pass"]
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            status = run(["calibrate", *self.common, f"--output={self.home}/whole", "--overwrite"])
+            status = run(
+                ["calibrate", *self.common, f"--output={self.home}/whole", "--overwrite", *more]
+            )
         assert status == 0
         return self.home / "whole"
 
@@ -202,14 +210,11 @@ class Trial:
 def with_kills(trial: Trial, kills: int, rng: np.random.Generator) -> None:
     trial.writer.write()
     trial.at_once()  # Loads the kernels, or compiles them.
-    began = time.monotonic()
-    trial.at_once()
-    # A forked job takes a few times as long as this, so some runs end and others are killed.
-    longest, done = 6 * (time.monotonic() - began), 0
+    done, life = 0, 0.5
     while done < kills:
         trial.writer.act()
-        process, actions = trial.start(), rng.integers(1, 5)
-        for pause in rng.uniform(0, 2 * longest / actions, actions):
+        before, process, actions = trial.counted(), trial.start(), rng.integers(1, 5)
+        for pause in rng.uniform(0, 2 * life / actions, actions):
             process.join(pause)
             trial.writer.act()
         process.kill()
@@ -217,6 +222,8 @@ def with_kills(trial: Trial, kills: int, rng: np.random.Generator) -> None:
         # Status 2 is of a run that met a rename in each of its attempts.
         assert process.exitcode in (0, 2, 3, -9), trial.log.read_text()
         done += process.exitcode == -9
+        # On any machine, about half of the jobs then get as far as a commit.
+        life *= 0.7 if process.exitcode != -9 or trial.counted() != before else 1.4
     trial.run_to_end()
     trial.check()
 

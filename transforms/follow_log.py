@@ -19,6 +19,8 @@ from apache_beam.transforms.core import RestrictionProvider
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
+from ..schemas.storage.hosts import unseen
+
 _POLL = Duration(0.25)
 
 
@@ -63,6 +65,8 @@ class _Follow(beam.DoFn):
     def process(  # type: ignore[override]
         self, path: str, tracker: Any = _TRACKER, estimator: Any = _WATERMARK
     ) -> Iterator[Any]:
+        if not Path(path).exists():
+            raise unseen(path)
         with Path(path).open("rb") as feed:
             feed.seek(tracker.current_restriction().start)
             while (line := feed.readline()).endswith(b"\n"):

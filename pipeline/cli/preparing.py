@@ -68,7 +68,9 @@ def simulate(
         int | None,
         _count("Also write wave0.dat, a digitiser's file with records of N samples.", 128, 16_384),
     ] = None,
-    run: Annotated[int | None, _count("Give the events this run number.", 0, 2**62)] = None,
+    run: Annotated[
+        int | None, _count("Simulate this run of the detector, and add a column run.", 0, 2**62)
+    ] = None,
     topic: Annotated[
         str | None, Option(metavar="URL", help="Also send the events to kafka://HOST:PORT/TOPIC.")
     ] = None,

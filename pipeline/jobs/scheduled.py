@@ -23,6 +23,7 @@ from ...schemas.conditions.table import Conditions
 from ...schemas.errors import InputError
 from ...schemas.events.plan import Plan
 from ...schemas.results.files import CONSTANTS, read_manifest, read_table
+from ...schemas.storage.hosts import HostError
 from ...schemas.storage.publish import check_destination, publish_folder
 from ...schemas.storage.urls import redact
 from ...schemas.store.address import shown
@@ -31,7 +32,6 @@ from ...transforms.procedures.calibration import Calibration, calibration
 from ..inputs import Inputs, reading_warnings, without_damaged_files
 from ..manifest import described_inputs, described_options
 from ..publishing import Target, check_target, publish
-from ..recorded.conditions import with_reasons
 from ..recorded.look import Overrides
 from ..recorded.start import SetUp, refuse_with_conditions, set_up
 from ..results import summarise, write_calibration
@@ -136,7 +136,7 @@ class _Run:
             files, attempts_left = NewFiles.listed(self.inputs, own, self.state), attempts_left - 1
             try:
                 return self._count(files), files
-            except InputError:
+            except (InputError, HostError):
                 if not (attempts_left and files.have_changed()):
                     raise
                 log.info("a file changed while it was read: starting again")
@@ -199,7 +199,7 @@ class _Run:
         files: NewFiles,
         passes: Passes,
     ) -> Summary:
-        state, setup, result = self.state, self.setup, with_reasons(followed.result)
+        state, setup, result = self.state, self.setup, followed.result
         assert result.state is not None
         of_files = files.enter(work)
         # What the last run with new events found, which holds for a result that is written again.

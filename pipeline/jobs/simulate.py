@@ -47,6 +47,10 @@ def simulate(
 ) -> Summary:
     """Write a simulation into a folder, and then send its events to a topic if there is one."""
     detector_rng, event_rng, noise_rng, digitiser_rng = np.random.default_rng(size.seed).spawn(4)
+    if size.run is not None:  # Each run has the same detector, and events of its own.
+        event_rng, noise_rng, digitiser_rng = np.random.default_rng([size.seed, size.run, 1]).spawn(
+            3
+        )
     detector = Detector.make(size.cells * size.gains, detector_rng, size.n_samples, size.spread)
     ids = np.arange(size.cells).repeat(size.gains)
     keys = Keys.of(ids, np.tile(np.arange(size.gains), size.cells) if size.gains > 1 else None)

@@ -32,7 +32,18 @@ _ARRAYS = ("shape", "derivative", "pedestal", "sigma", "autocorrelation", "covar
 _UNLISTED = {"model": "fixed", "one_pass": False, "select": None, "noise_select": None}
 #: These change no sum, and so may change while a state lives.
 _FREE = ("pool",)
-_FRONT_END = tuple(f"record_{n}" for n in ("edges", "shifts", "filter", "saturation", "mirror"))
+_FRONT_END = tuple(
+    f"record_{name}"
+    for name in (
+        "edges",
+        "shifts",
+        "filter",
+        "saturation",
+        "mirror",
+        "undershoot_rail",
+        "least_height",
+    )
+)
 _AFRESH = "or give a new --state to count all files afresh."
 
 

@@ -31,11 +31,15 @@ BATCH_FILES = 2000
 
 @dataclass
 class _Wait:
-    """A file that is there but not counted, and since when it has been as it is."""
+    """A file that is there but not counted, and since when it has been as it is.
+
+    A file that grows never stays as it is, so its wait runs from when it first `failed`.
+    """
 
     file: EventFile
     since: float
     next_try: float
+    failed: bool = False
 
 
 class FolderFeed:
@@ -89,13 +93,17 @@ class FolderFeed:
         status.counts["duplicate_files"] += bool(portion.known and portion.warning)
         status.passed_over.pop(portion.name, None)
         status.changed = True
+        del self._waiting[portion.file.path]
         if portion.grows:
-            rest = max(SETTLE, portion.stop / BYTES_A_SECOND)
-            self._resting[portion.file.path] = self._now + rest
+            self._rest(portion)
         if portion.unfinished():
             self._unfinished[portion.file.path] = portion, self._now + RETRY
 
     def put_off(self, portion: Portion, error: InputError, now: float) -> None:
+        wait = self._waiting[portion.file.path]
+        if portion.grows:
+            wait.since, wait.failed = wait.since if wait.failed else now, True
+            self._rest(portion)
         self._failed(portion.file, error, now)
 
     def forget(self, before: float) -> None:
@@ -106,6 +114,9 @@ class FolderFeed:
     def stored(self) -> tuple[dict[str, Any], Collection[str]]:
         return {"files": self._positions.stored()}, self._positions.segments
 
+    def _rest(self, portion: Portion) -> None:
+        self._resting[portion.file.path] = self._now + max(SETTLE, portion.stop / BYTES_A_SECOND)
+
     def _to_try(self, files: Sequence[EventFile], now: float) -> list[EventFile]:
         """Note the files that may hold something new. Return those to read, the oldest first."""
         self._now = now
@@ -115,6 +126,8 @@ class FolderFeed:
             if not self._positions.is_untouched(file):
                 wait = before.get(file.path)
                 fresh = _Wait(file, now, self._resting.get(file.path, now))
+                if wait and wait.failed:
+                    fresh.since, fresh.failed = wait.since, True
                 self._waiting[file.path] = wait if wait and wait.file == file else fresh
         ready = [wait.file for wait in self._waiting.values() if wait.next_try <= now]
         return sorted(ready, key=lambda file: file.mtime_ns)
@@ -148,7 +161,7 @@ class FolderFeed:
         except NotReadyError:
             return None
         except InputError as error:
-            self._failed(whole.file, error, now)
+            self.put_off(whole, error, now)
             return None
         if portion.start == portion.stop:
             self.enter(portion, ())

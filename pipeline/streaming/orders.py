@@ -6,8 +6,6 @@ The driver then orders the sums of one window after another, since each has cons
 
 from __future__ import annotations
 
-import os
-import socket
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -17,6 +15,8 @@ from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import InputError
 from ...schemas.events.batch import EventBatch, ReadOptions
 from ...schemas.events.plan import FileRange, read_extras, read_range
+from ...schemas.storage.access import info
+from ...schemas.storage.hosts import HostError, this_process, unseen
 from ...transforms.bundle.worker import TALLY, Task, Worker
 from ...transforms.procedures.passes import Pass
 from ...transforms.sum_cells import every_block
@@ -26,6 +26,8 @@ from .watermarks import Watermarks
 
 #: Stands among the failures for a path, where the events are refused and no file is damaged.
 SOME_FILE = ""
+#: And where a worker does not find a file, which only the driver can tell from its being renamed.
+UNSEEN = "?"
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Survey:
     sha256: str | None = None
     pieces: list[WindowPiece] = field(default_factory=list)
     split: Split = field(default_factory=Split)
-    error: InputError | None = None
+    error: InputError | HostError | None = None
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,13 @@ class SurveyOrder:
     def survey(self, number: int) -> Survey:
         (pieces, stop), found = self.files[number], Survey()
         try:
+            if not info(pieces[0].path).is_file:
+                raise unseen(pieces[0].path)
             if stop is not None:
                 found.sha256 = hashes_of(pieces[0].path, [stop])[stop]
             for piece in pieces:
                 found.pieces += self._by_window(piece, found.split)
-        except InputError as error:
+        except (InputError, HostError) as error:
             found.error = error
         return found
 
@@ -173,7 +177,7 @@ class SumOrder:
                 sums.tally[f"rows {piece.path}"] += piece.found
                 sums.tally[f"no_key {piece.path}"] += piece.no_key
                 sums.tally[f"deselected {piece.path}"] += piece.deselected
-                sums.tally[f"worker {socket.gethostname()}:{os.getpid()}"] += piece.found
+                sums.tally[f"worker {this_process()}"] += piece.found
             yield block, sums
 
     def _blocks(self, pieces: list[_Counted], threads: int) -> Iterator[tuple[int, CellSums]]:
@@ -188,6 +192,8 @@ class SumOrder:
             )  # The last events are summed before the first cells come.
         except InputError as error:  # Raised, it would fail the pipeline again and again.
             yield TALLY, CellSums(failures={SOME_FILE: str(error)})
+        except HostError as error:
+            yield TALLY, CellSums(failures={UNSEEN: str(error)})
         else:
             yield from chain(first, blocks)
 

@@ -17,12 +17,14 @@ from itertools import groupby
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.errors import BadFileError
 from ...schemas.events.plan import Plan
+from ...schemas.storage.access import info
+from ...schemas.storage.hosts import HostError
 from ...transforms.procedures.calibration import Calibration
 from ...transforms.windows import Pane
 from ..inputs import DamagedFilesError
 from ..running.runner import Runner
 from ..state.positions import Portion
-from .orders import Survey, SurveyOrder, take_counts
+from .orders import UNSEEN, Survey, SurveyOrder, take_counts
 from .splitting import Split
 from .watcher import Watcher
 from .watermarks import OpenWindow, Taught
@@ -113,6 +115,10 @@ class SummingWatcher(Watcher):
         )
         for each, survey in zip(batch, surveys, strict=True):
             each.survey, each.portion.sha256 = survey, survey.sha256 or each.portion.sha256
+            if isinstance(survey.error, HostError) and (moved := self._moved([each], gone=True)):
+                survey.error = BadFileError(each.portion.name, moved[each.path])
+            elif isinstance(survey.error, HostError):
+                raise survey.error
 
     def _take_batch(self, batch: list[_InHand], now: float, stopped: Callable[[], bool]) -> None:
         while True:
@@ -153,6 +159,10 @@ class SummingWatcher(Watcher):
                 window = OpenWindow(start, in_force=in_force)
             step, options = self.sums.one_pass(window).step, self.sums.setup.options
             sums = self.workers.sum(step, list(own), options, stopped)
+            if UNSEEN in sums.failures:
+                if moved := self._moved(batch, gone=True):
+                    raise DamagedFilesError(moved)
+                raise HostError(sums.failures[UNSEEN])
             if sums.failures:
                 raise DamagedFilesError(sums.failures)
             for path, rows in take_counts(sums, "no_key").items():
@@ -167,9 +177,19 @@ class SummingWatcher(Watcher):
                 windows[start] = window
             del step, sums
             gc.collect()  # A finished pipeline is a web of cycles that holds its arrays.
+        if moved := self._moved(batch):
+            raise DamagedFilesError(moved)
+        return windows, splits
+
+    def _moved(self, batch: list[_InHand], gone: bool = False) -> dict[str, str]:
+        """Say which files are not what was planned. One that has been read may well be `gone`."""
+        found = {}
         for each in batch:
             try:
-                self.feed.confirm(each.portion)
+                if gone and not info(each.path).is_file:
+                    found[each.path] = "it was removed while it was read."
+                else:
+                    self.feed.confirm(each.portion)
             except BadFileError as error:
-                raise DamagedFilesError({each.path: error.message}) from None
-        return windows, splits
+                found[each.path] = error.message
+        return found

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 #: Flink passes on a step's output when its bundle ends, by default after a second.
 FLINK_OPTIONS = ("--max_bundle_time_mills=100", "--finish_bundle_before_checkpointing")
 #: Seconds between two warnings that an order is not done.
-_REMINDER = 300
+_REMINDER = 120
 
 
 class StoppedError(Exception):
@@ -158,7 +158,9 @@ class FlinkWorkers:
 def _work(element: list[Any], shares: int) -> Iterator[tuple[tuple[str, int], CellSums]]:
     folder, share = element
     exchange = FolderExchange(folder)
-    with suppress(FileNotFoundError):  # The driver has had this order's results, and removed it.
+    # Flink may repeat an order that the driver has had and removed. On a worker that lacks the
+    # state folder the exchange raises `HostError` instead, which ends the job.
+    with suppress(FileNotFoundError):
         if isinstance(order := exchange.task(), SumOrder):
             yield from (((folder, block), sums) for block, sums in order.sum(share))
             return

@@ -67,7 +67,11 @@ class WindowChunk:
                     table[name].to_numpy() for name in ("cell", "sub", "fault")
                 )
                 samples = matrix(table["samples"])
-                yield EventBatch(cell, gain_phase, samples, fault if fault.any() else None)
+                is_noise = (
+                    table["is_noise"].to_numpy() if "is_noise" in table.schema.names else None
+                )
+                fault = fault if fault.any() else None
+                yield EventBatch(cell, gain_phase, samples, fault, is_noise=is_noise)
 
 
 class ChunkWriter:
@@ -96,6 +100,8 @@ class ChunkWriter:
                 "samples": list_column(batch.samples, nullable=False),
             }
         )
+        if batch.is_noise is not None:
+            table = table.append_column("is_noise", pa.array(batch.is_noise))
         if self._writer is None:
             self._writer = _open(self.path, table.schema)
         if not table.schema.equals(self._writer.schema):

@@ -12,12 +12,15 @@ from support.streaming import EPOCH, constants, watching
 
 from ofcal.pipeline.cli import run
 from ofcal.pipeline.publishing import Target
-from ofcal.pipeline.streaming import watcher
+from ofcal.pipeline.streaming import orders, watcher
 from ofcal.report import load_result
 from ofcal.schemas.errors import OfcalError
+from ofcal.schemas.storage.access import info
+from ofcal.schemas.storage.hosts import HostError
 from ofcal.schemas.store.history import open_store
 
 ALERTS = Path(__file__).parents[3] / "deploy" / "alerts.yml"
+FIRST = "20240101T000000Z"
 
 
 def name_of(run_number):
@@ -146,3 +149,30 @@ def test_rows_that_are_not_selected_have_a_fate_of_their_own(site, one_pass):
         assert sum(turn(120).values()) == 360
     counts = site.json("watch.json")["counts"]
     assert (counts["rows_read"], counts["deselected"], counts["no_window"]) == (600, 240, 0)
+
+
+def test_a_file_that_keeps_growing_is_reported_if_it_is_of_no_use(site):
+    records = column(site.table(30, cells=[2]), "samples").astype(int).tolist()
+    with watching(site, size=None, refine=0) as turn:
+        for number in range(3):
+            (site.inbox / "a.ljh").write_bytes(digitisers.ljh(records[: 10 * number + 10]))
+            turn(6 * number)
+    (reason,) = site.json("watch.json")["passed_over"].values()
+    assert "no column run" in reason
+
+
+def test_a_worker_that_cannot_see_a_file_ends_the_job_unless_it_was_moved(site, monkeypatch):
+    def renamed_meanwhile(url):
+        path.rename(site.inbox / "b.parquet")
+        return info(url)
+
+    path = site.write("a", at=EPOCH)
+    with watching(site, one_pass=True, refine=0) as turn:
+        with monkeypatch.context() as patch:
+            patch.setattr(orders, "info", lambda url: info(url + ".elsewhere"))
+            with pytest.raises(HostError, match=r"cannot see .*a\.parquet"):
+                turn(0)
+            patch.setattr(orders, "info", renamed_meanwhile)
+            turn(1)
+        turn(2)
+        assert turn(60) == {FIRST: 600}
