@@ -39,7 +39,7 @@ class Calibrate(beam.PTransform):
         job = Job.of(self.conditions, self.settings)
         settings = resolve_fit(job.conditions, job.settings)
         _check_windows(given, settings.one_pass)
-        events = given | "Read" >> PlanEvents(job.conditions)
+        events = given | "Read" >> PlanEvents(job.conditions, job.options.noise_select)
         if settings.one_pass:
             return events | "OnePass" >> CalibrateInOnePass(job)
 

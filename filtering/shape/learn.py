@@ -15,7 +15,8 @@ import numpy as np
 from ..cells import Cells
 from ..ofc import Filter
 from ..pileup.learning import keep_supported
-from ..quality.conclusion import Drawn, conclude
+from ..pooling.fixed_shape import pool_shapes
+from ..quality.conclusion import conclude
 from ..quality.fitted import FittedDraw
 from ..quality.judge import with_constant_cells
 from ..quality.noise_run import shape_error
@@ -27,7 +28,6 @@ from ..sums.columns import Counts, Moments
 from ..sums.drawn import Draw, sums_of_drawn
 from ..sums.request import Request, SumRequest
 from .estimator import no_moments
-from .pooling import pool_shapes
 from .q2_pass import After, trial_request, trial_steps
 from .rejection import Rejection
 from .solution import Shapes, solve_shapes
@@ -183,7 +183,7 @@ def choose_shapes(
 
 
 def with_verdicts(
-    cells: Cells, start: Start, learned: Learned, drawn: Drawn | None, settings: Settings
+    cells: Cells, start: Start, learned: Learned, drawn: Draw | None, settings: Settings
 ) -> Learned:
     """Judge the chosen shapes by the sums under them, and give them their published form."""
     chosen = (learned.shapes, learned.filter, learned.outcome, learned.sums)

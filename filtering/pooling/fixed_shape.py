@@ -13,13 +13,13 @@ import numpy as np
 from ..cells import Cells
 from ..ofc import Filter
 from ..settings import Settings
+from ..shape import flat_start
+from ..shape.solution import Shapes, derivative_after_flat
 from ..status import Outcome, is_corrected, is_excluded
 from ..sums.blocks import in_blocks
 from ..sums.cell_sums import Arrays
 from ..sums.columns import Moments
-from . import flat_start
 from .peers import LEAST_PEERS, Peers, enough_of, pools_in
-from .solution import Shapes, derivative_after_flat
 
 
 class Pooled(NamedTuple):
@@ -43,7 +43,7 @@ def pool_shapes(
     member = (cells.pool >= 0) & ~is_excluded(outcome)
     if not member.any():
         return {}
-    donor = member & shapes.usable
+    donor = member & shapes.usable & np.isfinite(shapes.psi + shapes.psi_error).all(axis=1)
     events = np.bincount(cells.pool[member], (Moments.of(moments).used * donor)[member])
     member &= events.take(cells.pool, mode="clip") >= settings.min_events
     sparse, donor = member & ~is_corrected(outcome), member & donor

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from ..quality.verdicts import FALSE_ALARM
-
 #: With fewer cells than this, the spread from cell to cell cannot be measured.
 LEAST_PEERS = 3
 #: So many cells give the spread to 2%, and more would only take longer.
 MOST_PEERS = 4000
 #: A cell is not pulled towards its peers, and does not teach them, if its chance is below this.
+#: It is reported if that is the chance of finding any such cell in the pool.
 UNLIKELY = 1e-4
 #: The search for unlike cells starts from this share of the most ordinary ones.
 ORDINARY_SHARE = 0.75
@@ -102,7 +101,7 @@ class Peers:
         offsets, noise = self._along(estimates, covariances)
         chance = self._chance((offsets**2 / (self._prior + noise)).sum(axis=1))
         bent = self._prior + noise + BEND * self.spread.max()
-        unlike = self._chance((offsets**2 / bent).sum(axis=1)) < FALSE_ALARM
+        unlike = self._chance((offsets**2 / bent).sum(axis=1)) < UNLIKELY / self.count
 
         pull = noise / (self._prior + noise) * (chance > UNLIKELY)[:, None]
         kept = 1 - pull
@@ -195,9 +194,9 @@ def pools_in(pool: np.ndarray, among: np.ndarray) -> list[np.ndarray]:
     return np.split(rows, np.flatnonzero(np.diff(pool[rows])) + 1) if len(rows) else []
 
 
-def enough_of(rows: np.ndarray) -> np.ndarray:
-    """Return at most `MOST_PEERS` of some rows, from all over the detector."""
-    if len(rows) <= MOST_PEERS:
+def enough_of(rows: np.ndarray, wanted: int = MOST_PEERS) -> np.ndarray:
+    """Return about `wanted` of some rows at most, from all over the detector."""
+    if len(rows) <= wanted:
         return rows
     # Steps of the golden ratio fall in with no pattern of boards or layers.
-    return rows[np.unique((np.arange(MOST_PEERS) * 0.6180339887 % 1 * len(rows)).astype(int))]
+    return rows[np.unique((np.arange(wanted) * 0.6180339887 % 1 * len(rows)).astype(int))]

@@ -1,43 +1,11 @@
 """``--pool`` against the truth: like cells gain, errors are true, and unlike cells stay apart."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
-from support import calibrate, column, table_of
+from support import calibrate, column
+from support.like_cells import detector, rms
 
-from ofcal.filtering.shape.peers import Peers
-
-TIMES = 25.0 * np.arange(7) - 20
-
-
-def pulse(times, width=51.5):
-    x = np.maximum(times, 0) / width
-    return x**3 * np.exp(3 * (1 - x))
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(values**2)))
-
-
-def detector(counts, wider=0.0, seed=0, jitter=0.0, pileup=0.0, **columns):
-    """Cells that differ by 1% in width and 0.3 ns in time, with so many small pulses each."""
-    rng, n = np.random.default_rng(seed), len(counts)
-    delay, width = rng.normal(0, 0.3, (n, 1)), 51.5 * (rng.normal(1 + wider, 0.01, n))[:, None]
-    cell = np.repeat(np.arange(n), counts)
-    late, height = rng.normal(0, jitter, (len(cell), 1)), 30 + rng.exponential(60, (len(cell), 1))
-    samples = height * pulse(TIMES - delay[cell] - late, width[cell])
-    samples += (rng.random((len(cell), 1)) < pileup) * 80 * pulse(TIMES - 75)
-    each = np.ones((n, 1))
-    conditions = {
-        "cell_id": np.arange(n),
-        "shape": each * pulse(TIMES, 50),
-        "derivative": each * (pulse(TIMES + 0.01, 50) - pulse(TIMES - 0.01, 50)) / 0.02,
-        "sigma": [3.0] * n,
-    }
-    events = table_of(cell_id=cell, samples=samples + rng.normal(0, 3, samples.shape))
-    true = np.mean([pulse(TIMES - delay - jitter * step, width) for step in (-1, 1)], axis=0)
-    return SimpleNamespace(events=events, conditions=table_of(**conditions | columns), true=true)
+from ofcal.filtering.pooling.peers import Peers
 
 
 def errors(made, **settings):

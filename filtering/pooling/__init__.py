@@ -1,0 +1,1 @@
+"""Like cells learn together: see docs/explain/pooling.md."""
