@@ -80,7 +80,7 @@ def with_whole_corner(
     missed = 3 / 128 * height * abs(np.diff(pulse[max(marks.onset - 4, 0) : marks.edge + 3], 4))
     whole = marks.onset - 2, marks.edge + int((pulse[marks.edge :] >= 0.8).argmax())
     if (
-        missed.max(initial=0) <= np.sqrt(noise.lags[0] - noise.lags[1])
+        missed.max(initial=0) <= noise.roughness / np.sqrt(2)
         or np.ptp(window) - np.ptp(whole) < count
     ):
         return bins

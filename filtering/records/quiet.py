@@ -28,6 +28,8 @@ AS_QUIET = 1.3
 STRETCH = 256
 #: It takes this many records to learn a cell's noise from anything but the samples before a pulse.
 FEWEST_RECORDS = 10
+#: Records count as empty if their mean holds less than this share of their variance.
+FAINT = 0.02
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ def noise_of_records(
     if stop >= max(span, SHORTEST_SPECTRUM):
         return found
     start, end = marks.end + marks.rise, length - max(int(arrivals.shifts.max()), 0)
-    if len(empty) >= FEWEST_RECORDS and len(empty) * length >= before.size / 2:
+    if len(empty) * length >= before.size / 2 and _are_empty(records[empty]):
         other = quiet(records[empty], 0)
     elif end - start >= max(2 * stop, SHORTEST_SPECTRUM) and len(arrivals.rows) >= FEWEST_RECORDS:
         aligned = shifted(records[arrivals.rows], arrivals.shifts) - found.noise.pedestal
@@ -118,6 +120,15 @@ def noise_of_records(
         return found
     ours, theirs = (q.noise.variance_within(stop) for q in (found, other))
     return replace(other, before=found.before) if theirs <= AS_QUIET * ours else found
+
+
+def _are_empty(records: np.ndarray) -> bool:
+    """Whether records (k, L) without a clear pulse hold no faint ones, as their mean shows."""
+    if len(records) < FEWEST_RECORDS:
+        return False
+    return bool(
+        records.mean(axis=0).var() < (FAINT + 2 / len(records)) * records.var(axis=1).mean()
+    )
 
 
 def _before_pulses(records: np.ndarray, arrivals: Arrivals, marks: Outline) -> np.ndarray:

@@ -51,6 +51,11 @@ class Noise:
         """The RMS of one sample about the level of its record."""
         return float(np.sqrt(self.lags[0]))
 
+    @property
+    def roughness(self) -> float:
+        """The RMS step from one sample to the next."""
+        return float(np.sqrt(2 * (self.lags[0] - self.lags[1])))
+
     @cached_property
     def sum_variance(self) -> np.ndarray:
         """(L + 1,): the variance of a sum of 0, 1, 2, ... samples in a row, without `wander`."""

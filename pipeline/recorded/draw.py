@@ -9,6 +9,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,9 +42,13 @@ class Drawn:
 
     def reach(self, rows: np.ndarray, direction: int) -> np.ndarray:
         """Return the highest value (+1) or the lowest (−1) that each of some cells has."""
-        furthest = np.max if direction > 0 else np.min
-        both = (np.append(self.records[row], self.extremes[row]) for row in rows)
-        return np.array([furthest(values) for values in both], float)
+        highest, lowest = self._range
+        return (highest if direction > 0 else lowest)[rows]
+
+    @cached_property
+    def _range(self) -> np.ndarray:
+        both = (np.append(*parts) for parts in zip(self.records, self.extremes, strict=True))
+        return np.array([(values.max(), values.min()) for values in both], float).T
 
 
 @dataclass(frozen=True)
