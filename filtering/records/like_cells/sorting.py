@@ -17,7 +17,7 @@ from ..choices import Choices
 from ..kinds import Kind
 from ..problems import Problem
 from ..rails import LEAST_HEADROOM, SMEAR, find_rail, stated_rail
-from .matching import COMPARED, TOLERANCE, Match, match
+from .matching import CHANCE, COMPARED, TOLERANCE, Match, match
 from .means import CONFIRMED, CellMeans
 from .records import BRIGHT, Baselines, Records
 
@@ -71,8 +71,9 @@ class _Trial:
     def in_time(self) -> np.ndarray:
         """Which cells have their pulses where the set-up can take them."""
         earliest, latest = self.setup.shifts
-        slack, delay = 0 if latest > earliest else self.slack, self.match.delay.mean
-        return (delay >= earliest - slack) & (delay <= latest + slack)
+        delay = self.match.delay
+        slack = 0 if latest > earliest else self.slack + np.sqrt(CHANCE * delay.variance)
+        return (delay.mean >= earliest - slack) & (delay.mean <= latest + slack)
 
     @property
     def alike(self) -> np.ndarray:
@@ -90,7 +91,9 @@ def sort_cells(detector: Detector) -> list[Kind]:
         trial = _trial(detector, cells, unsorted)
         if trial is not None and (core := _commonest_shape(trial, cells)).any():
             cells, unsorted = core, unsorted & (trial.match.pulses > 0)
-            is_enough = core.sum() > 1 and trial.match.pulses[core].sum() >= FEWEST_PULSES
+            # One odd pulse in each of some cells may be the events' doing, and founds no new kind.
+            pulses = trial.match.pulses[core]
+            is_enough = len(pulses) > 1 and pulses[pulses > bool(trials)].sum() >= FEWEST_PULSES
             if is_enough and (trial := _trial(detector, core, np.ones_like(core), trial.setup)):
                 trials.append(trial)
                 unsorted &= ~trial.alike
