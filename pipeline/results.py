@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import chdtri
 
-from ..report.findings import UNTAUGHT_KEY, ndf_of, overall_median, piled_up
+from ..report.findings import UNTAUGHT_KEY, overall_median, piled_up
 from ..schemas.conditions.context import context_columns
 from ..schemas.errors import InputError
 from ..schemas.findings import DRAWN_RECORDS
@@ -75,14 +74,13 @@ def summarise(result: Calibration, output: str, warnings: list[str]) -> Summary:
 def _quality(result: Calibration) -> list[str]:
     """Give medians, since a few outliers make up most of the mean of Q²."""
     constants, edges = result.constants, result.settings.edges
-    restored, ndf = constants["chi2_restored"].drop_null(), ndf_of(constants)
+    restored = constants["chi2_restored"].drop_null()
     before, after = (
         overall_median(matrix(result.histograms[when], len(edges)), edges)
         for when in ("before", "after")
     )
     lines = [
-        f"Median Q²: {before:.3g} before, {after:.3g} after. A χ² with {ndf} degrees of freedom "
-        f"has {chdtri(ndf, 0.5):.3g}.",
+        f"Median Q²: {before:.3g} before, {after:.3g} after.",
         f"Q² of good pulses is a χ² in {restored.to_numpy().sum():,} of the {len(restored):,} "
         "cells with enough events to tell.",
     ]
@@ -95,7 +93,22 @@ def _quality(result: Calibration) -> list[str]:
         share = np.nansum(tails * events) / max(events[np.isfinite(tails)].sum(), 1)
         if share >= 0.005:
             lines.append(f"{share:.1%} of the tested cells' pulses remain in a tail beyond a χ²'s.")
-    return lines
+    return lines + _p_values(result)
+
+
+def _p_values(result: Calibration) -> list[str]:
+    """Give both ends of the p-values, if the records that a result keeps are of all its cells."""
+    with_pulses = np.count_nonzero(result.constants["n_selected"].to_numpy())
+    if result.drawn is None or len(result.drawn) < with_pulses:
+        return []
+    p_value, passed = (
+        result.drawn[name].combine_chunks().flatten().to_numpy(zero_copy_only=False)
+        for name in ("p_value", "passed")
+    )
+    return [
+        f"Of {len(passed):,} drawn pulses {passed.mean():.1%} pass. {np.mean(p_value < 0.01):.1%} "
+        f"have p < 0.01 and {np.mean(p_value > 0.99):.1%} have p > 0.99; good pulses give 1% each."
+    ]
 
 
 def _why_none(result: Calibration, cells: dict[str, int]) -> str:

@@ -123,11 +123,25 @@ _FINDINGS = (
         "Check the channel, and give it more events or another group.",
     ),
     Finding(
+        "wrong_pedestal",
+        "Pedestal not as stated",
+        Harm.NONE,
+        "The shape depends on the amplitude, in the way that a wrong pedestal makes it.",
+        "Measure the pedestal again with ofcal noise or --noise-select, or use --fit pedestal.",
+    ),
+    Finding(
+        "wrong_noise",
+        "Noise not as stated",
+        Harm.NONE,
+        "Q² is not a χ² but one multiple of it at all amplitudes, so the noise has changed.",
+        "Check the stated noise, and measure it again with ofcal noise or --noise-select.",
+    ),
+    Finding(
         "not_restored",
         "Q² not restored",
         Harm.NONE,
         "The stated noise is wrong, or the pulses vary in a way that the model does not describe.",
-        "Measure the noise again, or try --model auto.",
+        "Look at the rejected records and at the noise. For a fixed shape, try --model auto.",
     ),
     Finding(
         "spread_in_time",
@@ -149,6 +163,14 @@ _FINDINGS = (
         Harm.NONE,
         "The model fits some heights, or some part of the run, worse than others.",
         "Look at the spectrum before and after the cut, and allow for its efficiency.",
+    ),
+    Finding(
+        "no_chi2",
+        "Q² is not a χ²",
+        Harm.NONE,
+        "The pulses vary far from a Gaussian, or are too few to teach how they vary. The p-values "
+        "and the cut come from the Q² that was measured at each height.",
+        "Use p_value and passed, and do not cut on Q² itself.",
     ),
     Finding(
         "amplitude_dependent",
@@ -252,6 +274,8 @@ def findings_of(constants: pa.Table) -> dict[str, np.ndarray]:
         if column in constants.column_names:
             flags = constants[column].cast(pa.bool_()).fill_null(not meaning).to_numpy() == meaning
             found[name] = found.get(name, False) | flags
+    if "no_chi2" in found and "not_restored" in found:  # The first is the precise word for it.
+        found["not_restored"] &= ~found["no_chi2"]
     return {name: cells for name, cells in found.items() if cells.any()}
 
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtr
+from scipy.special import bdtr, ndtri
 
 from .fitted import FittedRecords
 from .medians import FALSE_ALARM, bands_by, in_bands, medians_of
@@ -33,6 +33,10 @@ LEAST_STEP = 0.004
 #: A fault of the electronics moves all pulses of a height alike, whereas physics mixes shapes in
 #: changing shares. So a break must also exceed this many widths of the intervals.
 SHARPNESS = 1.0
+#: Amplitudes are blurred by at most this share, so that a fault cannot hide itself in the blur.
+MOST_BLUR = 0.1
+#: A record that is off by this share of its peak, beyond the noise, may hold a second pulse.
+SECOND_PULSE = 0.1
 #: The median p-values of two bands may differ by this much. A Q² with 20 degrees of freedom that
 #: is 20% too large in one of them does that.
 UNEVEN_P = 0.25
@@ -81,6 +85,15 @@ class Readings(NamedTuple):
         width = np.log(fitted_area) + area - height
         return cls(records.amplitude, height, area, width, residual, sigma[:, None] / peak)
 
+    @property
+    def plainly_single(self) -> np.ndarray:
+        """Whether no sample of a record is far from its fitted pulse.
+
+        Pile-up moves records to other amplitudes, so a part of the spectrum may rightly be cut
+        whole. It is only the loss of single pulses that counts.
+        """
+        return abs(self.residual).max(axis=2) < SECOND_PULSE + 4 * self.noise
+
     def at(self, index: tuple[np.ndarray, np.ndarray]) -> Readings:
         """Return some places of some cells."""
         return Readings(*(values[index] for values in self))
@@ -125,14 +138,26 @@ def has_two_populations(readings: Readings) -> np.ndarray:
     counts = np.bincount(at.ravel(), minlength=len(at) * (bins + 2)).reshape(len(at), -1)[:, 1:-1]
 
     least_distance = 2 * TOLERANCE + 3 * np.median(readings.noise, axis=1)
-    found = np.zeros(len(values), bool)
+    parting = np.full(len(values), np.inf)
     for valley in range(1, bins - 1):
         left, right = counts[:, :valley], counts[:, valley + 1 :]
         lower_peak, floor = np.minimum(left.max(axis=1), right.max(axis=1)), counts[:, valley]
         distance = (valley + 1 + right.argmax(axis=1) - left.argmax(axis=1)) * step
         beyond_chance = bdtr(floor, floor + lower_peak, 0.5) < FALSE_ALARM / bins**2
-        found |= beyond_chance & (3 * floor < lower_peak) & (distance > least_distance)
-    return found
+        found = beyond_chance & (3 * floor < lower_peak) & (distance > least_distance)
+        parting[found] = (low + (valley - 0.5) * step)[found]
+    return np.isfinite(parting) & _share_heights(values > parting[:, None], readings.amplitude)
+
+
+def _share_heights(wide: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+    """Whether the `wide` records (n, P) lie among the others in amplitude.
+
+    In order of amplitude, two populations alternate at least once for each record of the rarer.
+    A step in the gain also makes two kinds of pulse, but each keeps to heights of its own.
+    """
+    wide = np.take_along_axis(wide, amplitude.argsort(axis=1), axis=1)
+    rarer = np.minimum(wide.sum(axis=1), (~wide).sum(axis=1))
+    return (wide[:, 1:] != wide[:, :-1]).sum(axis=1) > rarer / 5
 
 
 class Response(NamedTuple):
@@ -155,25 +180,44 @@ class Response(NamedTuple):
 
 def response_of(readings: Readings) -> Response:
     """Compare the widths and the residuals of bands in amplitude."""
-    bands = bands_by(readings.amplitude, MOST_BANDS, BAND_SIZE)
-    amplitudes, middle = in_bands(readings.amplitude, bands), bands.shape[2] // 2
+    size = _blurred_size(readings)
+    bands = bands_by(size, MOST_BANDS, BAND_SIZE)
+    sizes, middle = in_bands(size, bands), bands.shape[2] // 2
     widths = medians_of(readings.width[..., None], bands)
     residuals = medians_of(readings.residual, bands)
 
     # An offset, as from earlier pulses or a wrong pedestal, distorts each pulse by 1/A. It may be
     # as large as the noise and the misfit of the smallest pulses together.
-    noise = in_bands(readings.noise, bands)[:, :, middle]
+    noise = np.median(readings.noise * readings.amplitude, axis=1)[:, None] / np.exp(
+        sizes[:, :, middle]
+    )
     misfit = np.maximum(residuals.low[:, 0], -residuals.high[:, 0]).max(axis=1).clip(0)
     offset = 2 * _differences(noise) * (1 + misfit / noise[:, 0])[:, None, None]
-    apart = _differences(np.log(amplitudes[:, :, middle]))
+    apart = _differences(sizes[:, :, middle])
     bends = widths.gaps() - offset > UNLIKE_WIDTHS
     steep = widths.gaps(SHARPNESS) - offset > UNLIKE_WIDTHS + STEEPEST_WIDTH * apart
     steep |= residuals.gaps(SHARPNESS) - offset > LEAST_STEP + STEEPEST_RESIDUAL * apart
 
     # A band is suspect if it departs from a lower one. The fault may set in within the band before.
     before = np.tril(steep | bends).any(axis=2).argmax(axis=1) - 1
-    sound_below = np.where(before > 0, amplitudes[np.arange(len(bands)), before, 0], np.nan)
+    sound_below = np.where(before > 0, np.exp(sizes[np.arange(len(bands)), before, 0]), np.nan)
     return Response(steep.any(axis=(1, 2)), bends.any(axis=(1, 2)), sound_below)
+
+
+def _blurred_size(readings: Readings) -> np.ndarray:
+    """Return the logarithm of the amplitude, blurred by more than the noise and the widths move it.
+
+    Among the pulses of one spectral line, the wider ones read higher. Sorting by the amplitude
+    itself would sort them by width, and make a steep response out of plain variation.
+    """
+    count = readings.amplitude.shape[1]
+    larger = readings.amplitude.argsort(axis=1)[:, count // 2 :]
+    widths = np.take_along_axis(readings.area - readings.height, larger, axis=1)
+    low, high = np.quantile(widths, [0.25, 0.75], axis=1)
+    # The records are in random order, so any even sequence serves as random numbers.
+    normal = ndtri((np.arange(count) * np.sqrt(2) + 0.5) % 1)
+    blur = np.hypot(np.minimum(2 * (high - low), MOST_BLUR)[:, None], 2 * readings.noise)
+    return np.log(readings.amplitude) + blur * normal
 
 
 def _differences(values: np.ndarray) -> np.ndarray:
@@ -186,14 +230,7 @@ def has_uneven_p_values(p_value: np.ndarray, key: np.ndarray) -> np.ndarray:
     return medians_of(p_value[..., None], bands).gaps().max(axis=(1, 2)) > UNEVEN_P
 
 
-def loses_a_band(passed: np.ndarray, key: np.ndarray, spare_top: bool = False) -> np.ndarray:
-    """Whether most records (n, P) are rejected in one band of `key`, and most pass in another.
-
-    With `spare_top`, the last quarter does not count. Pile-up raises the amplitude, so the largest
-    records may well all be spoilt. `bands.largest_misfit` allows for that, and judges them.
-    """
+def loses_a_band(passed: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """Whether most records (n, P) are rejected in one band of `key`, and most pass in another."""
     bands = bands_by(key, MOST_BANDS, BAND_SIZE)
-    if spare_top:
-        bands = bands[:, : max(3 * bands.shape[1] // 4, 2)]
-    medians = medians_of(passed[..., None].astype(np.float32), bands)
-    return medians.gaps().max(axis=(1, 2)) > 0
+    return medians_of(passed[..., None].astype(np.float32), bands).gaps().max(axis=(1, 2)) > 0

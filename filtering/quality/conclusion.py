@@ -115,7 +115,9 @@ def _advice(
     """Return the `Term`s that would help each cell in which the shape fails."""
     dependent = found["judged"] & found["amplitude_dependent"] & ~found["pedestal_off"]
     fails = found["judged"] & (~found["chi2_restored"] | (found["q2_tail"] > MANY_OUTLIERS))
-    fails &= ~found["pedestal_off"] & np.isnan(noise_run.pileup_kurtosis(cells))
+    fails &= (
+        ~found["pedestal_off"] & ~found["noise_off"] & np.isnan(noise_run.pileup_kurtosis(cells))
+    )
     terms = (found["spread_in_time"] | fails & jitters) * Term.ARRIVAL
     rows = np.flatnonzero(fails)
     if drawn is not None and len(rows) and final.ndf + cells.fit.time > 1:

@@ -89,8 +89,8 @@ def examine(records: FittedRecords, spans: np.ndarray, sigma: np.ndarray) -> Exa
     ordered = clear & np.isfinite(records.order)
     readings = checks.Readings.of(records, clear, spans, sigma)
 
-    for at in _equal_numbers(clear):
-        lost = checks.loses_a_band(records.passed[at], records.amplitude[at], spare_top=True)
+    for at in _equal_numbers(clear & readings.plainly_single):
+        lost = checks.loses_a_band(records.passed[at], records.amplitude[at])
         faults.uneven_cut[at.rows] |= lost
     for at in _equal_numbers(ordered):
         faults.changed_in_run[at.rows] = checks.differs_along(readings.at(at), records.order[at])

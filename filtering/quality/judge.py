@@ -114,8 +114,12 @@ def judge_q2(
     # With a third rejected, there is no telling that the rest are the good pulses.
     restored &= used > 0.7 * events
 
-    cut = chdtri(ndf, 1 - settings.efficiency) * np.where(restored, scale.clip(1), 1)
-    rows = judged & (~restored | piled_up)
+    noise_off = np.zeros(len(after), bool)
+    rows = np.flatnonzero(judged & ~restored & ~piled_up & ~dependent)
+    noise_off[rows], scale[rows] = verdicts.noise_is_misstated(sums, rows, edges, ndf)
+
+    cut = chdtri(ndf, 1 - settings.efficiency) * np.where(restored | noise_off, scale.clip(1), 1)
+    rows = judged & (~restored | piled_up) & ~noise_off
     cut[rows] = verdicts.q2_cut(after[rows], edges, ndf, used[rows], settings.efficiency)
     return {
         "judged": judged,
@@ -123,6 +127,7 @@ def judge_q2(
         "amplitude_dependent": dependent,
         "amplitude_tested": dependent | verdicts.amplitudes_spread(sums["trend"], noise),
         "pedestal_off": offset,
+        "noise_off": noise_off,
         "bends": bends,
         "spread_in_time": np.zeros(len(after), bool),
         "suggested_model": np.zeros(len(after), np.int64),

@@ -17,6 +17,11 @@ from .medians import FALSE_ALARM
 KS_TOLERANCE = 0.02
 #: Amplitudes whose RMS is below this share of their mean cannot show a dependence on amplitude.
 LEAST_SPREAD = 0.125
+#: A factor on Q² whose logarithm is below this is within `KS_TOLERANCE`, and no other noise.
+LEAST_NOISE_CHANGE = 0.04
+#: Q² comes from noise if it grows with a lower power of the amplitude than this. A misfit of the
+#: shape gives up to 2, and pile-up, which raises both, gives a few tenths.
+NOISE_GROWTH = 0.6
 
 
 def quantile_of(histograms: np.ndarray, edges: np.ndarray, fraction: float) -> np.ndarray:
@@ -44,7 +49,7 @@ def chi2_scale(
 ) -> np.ndarray:
     """Return the factor from `low` to `high`, in steps of 1%, that best takes a χ² to each core."""
     scale = np.ones(len(histograms))
-    for _ in range(2):
+    for _ in range(3):
         core = edges <= chdtri(ndf, 1e-3) * scale[:, None]
         half = 0.5 * histograms.sum(axis=1, dtype=float, where=core)
         scale = np.fmin(
@@ -62,6 +67,28 @@ def follows_scaled_chi2(
         rows = np.flatnonzero(scale == value)
         found[rows] = follows_chi2(histograms[rows], edges / value, ndf, 0.99, slack=slack[rows])
     return found
+
+
+def noise_is_misstated(
+    sums: Arrays, rows: np.ndarray, edges: np.ndarray, ndf: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return in which of some cells Q² is one multiple of a χ² at all amplitudes, and the multiple.
+
+    Whatever is wrong with the pulse grows with the amplitude, so this can only be the noise.
+    """
+    own = {name: sums[name][rows] for name in ("after", "bands", "growth")}
+    after = own["after"]
+    # A noise that is stated over three times too low makes a bad channel: see `has_excess_noise`.
+    scale = chi2_scale(after, edges, ndf, np.full(len(rows), 0.01), np.full(len(rows), 9.0))
+    is_multiple = follows_scaled_chi2(after, edges, ndf, scale, np.zeros(len(rows)))
+    is_noise = is_multiple & (abs(np.log(scale)) > LEAST_NOISE_CHANGE)
+    return is_noise & ~_grows(own), scale
+
+
+def _grows(sums: Arrays) -> np.ndarray:
+    """Whether Q² may grow with the amplitude. It may if the amplitudes are too alike to tell."""
+    power, error = q2_growth(sums)
+    return ~(abs(power) + 2 * error < NOISE_GROWTH)
 
 
 def outlier_fraction(histograms: np.ndarray, edges: np.ndarray, ndf: int) -> np.ndarray:
@@ -162,7 +189,7 @@ def has_excess_noise(sums: Arrays, edges: np.ndarray, ndf: int, judged: np.ndarr
     low, high = (quantile_of(sums["after"], edges, share) for share in (0.25, 0.6))
     scale = low / chdtri(ndf, 0.75)
     usual = max(np.quantile(scale[judged], 0.5, method="lower"), 1) if judged.any() else np.inf
-    counts, (power, error) = Counts.of(sums["counts"]), q2_growth(sums)
+    counts = Counts.of(sums["counts"])
     two_sided = abs(counts.negative - counts.selected) < 0.5 * counts.selected
     narrow = high / chdtri(ndf, 0.4) < 1.6 * scale
-    return judged & (scale > 9 * usual) & narrow & (two_sided | (abs(power) + 2 * error < 0.6))
+    return judged & (scale > 9 * usual) & narrow & (two_sided | ~_grows(sums))

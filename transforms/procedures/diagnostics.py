@@ -8,8 +8,8 @@ import pyarrow as pa
 from ...filtering.quality.advice import MODEL_OF, Term
 from ...filtering.settings import Settings
 from ...filtering.shape.learn import Learned
-from ...filtering.status import REASON_OF, Outcome, is_corrected
-from ...filtering.sums.columns import Counts
+from ...filtering.status import REASON_OF, Outcome, is_corrected, is_excluded
+from ...filtering.sums.columns import Counts, Moments
 from ...schemas.conditions.table import Conditions
 from ...schemas.events.batch import FAULTS
 from ...schemas.findings import FINDINGS, Harm
@@ -19,7 +19,7 @@ from .findings import Found
 #: The flat filter's amplitude is far from the pulse's height beyond this factor.
 FLAT_SCALE = 2.5
 _FROM_DRAWN = {
-    Outcome.MOVED: "The pulse has moved too far from the constants in force",
+    Outcome.MOVED: "Pedestal, noise or pulse has moved too far from the constants in force",
     Outcome.NOT_IN_FORCE: "No constants were in force for the pulses",
 }
 #: These findings have warnings of their own below, which also weigh how many cells share them.
@@ -105,12 +105,7 @@ def calibration_hints(
         hints.append(
             "Most events count as saturated. --saturation is the raw ADC value of the rail."
         )
-    if counts["outlier"] > counts["used"] / 3:
-        hints.append(
-            f"{counts['outlier'] / (counts['outlier'] + counts['used']):.0%} of the selected "
-            "events were rejected as outliers. The constants describe the others: look at some "
-            "of both."
-        )
+    hints += _outlier_hint(learned)
     for kind, what in _FROM_DRAWN.items():
         if (outcome == kind).any():
             hints.append(
@@ -125,11 +120,26 @@ def calibration_hints(
     return hints + _finding_hints(keys, found) + _verdict_hints(keys, learned, found, settings)
 
 
+def _outlier_hint(learned: Learned) -> list[str]:
+    """A cell that was learned from drawn pulses has not rejected its other events."""
+    cut = ~is_excluded(learned.outcome) & ~np.isin(learned.outcome, list(_FROM_DRAWN))
+    selected = Counts.of(learned.sums["counts"]).selected[cut].sum()
+    rejected = selected - Moments.of(learned.sums["moments"]).used[cut].sum()
+    if 4 * rejected <= selected:
+        return []
+    return [
+        f"{rejected / selected:.0%} of the selected events were rejected as outliers. The "
+        "constants describe the others: look at some of both."
+    ]
+
+
 def _finding_hints(keys: Keys, found: Found) -> list[str]:
     """Give each finding with its likely cause, what becomes of the events, and the remedy."""
     hints = []
     for name, finding in FINDINGS.items():
         cells = found.named.get(name)
+        if cells is not None and finding.harm == Harm.NONE:
+            cells = cells & ~found.wrong  # The fault explains it.
         if cells is None or not cells.any() or name in _WORDED_APART:
             continue
         fate = ""
@@ -212,51 +222,48 @@ def _pedestal_hint(
     ]
 
 
-def _verdict_hints(keys: Keys, learned: Learned, named: Found, settings: Settings) -> list[str]:
-    found, hints = learned.verdicts, []
-    judged = found["judged"] & ~named.wrong  # A fault of the cell explains its Q².
+def _verdict_hints(keys: Keys, learned: Learned, found: Found, settings: Settings) -> list[str]:
+    verdicts, hints = learned.verdicts, []
+    judged = verdicts["judged"] & ~found.wrong  # A fault of the cell explains its Q².
     if not judged.any():
         return []
 
     def most(flags: np.ndarray) -> bool:
         return bool(flags[judged].mean() > 0.5)
 
-    failing = judged & (found["spread_in_time"] | found["amplitude_dependent"])
-    failing |= judged & ~found["chi2_restored"]
-    if not settings.refine and failing.any() and not most(found["pedestal_off"]):
+    failing = judged & (verdicts["spread_in_time"] | verdicts["amplitude_dependent"])
+    failing |= judged & ~verdicts["chi2_restored"]
+    if not settings.refine and failing.any() and not most(verdicts["pedestal_off"]):
         return [
             f"The shape does not fit the pulses in {among(keys, failing)}. Outliers are not "
             "rejected with --refine 0, and pile-up alone does this: try without that option."
         ]
-    if (untested := judged & ~found["amplitude_tested"]).any():
+    if (untested := judged & ~verdicts["amplitude_tested"]).any():
         what = "" if settings.fitted.pedestal else " A pedestal that has moved goes into the shape."
         hints.append(
             f"The pulses have nearly one amplitude in {among(keys, untested)}, as in a pulser "
             f"run, so it could not be tested whether the shape holds at others.{what} Add pulses "
             f"of another amplitude{', or use --fit pedestal' * bool(what)}."
         )
-    if most(found["pedestal_off"]):
-        hints.append(
-            "In most cells the shape depends on the amplitude, in the way that a wrong pedestal "
-            "makes it. Measure the pedestal again with ofcal noise, or use --fit pedestal."
-        )
-    elif most(found["amplitude_dependent"]) and not settings.terms:
+    if most(verdicts["pedestal_off"] | verdicts["noise_off"]):
+        return hints  # These have findings of their own, and the rest follows from them.
+    if most(verdicts["amplitude_dependent"]) and not settings.terms:
         hints.append(
             "In most cells the shape depends on the amplitude, or the largest pulses do not fit "
             "it. Saturation does this (--saturation), as do a non-linear response, a wrong "
             "pedestal, and pulses that differ from each other."
         )
-    elif most(~found["chi2_restored"]) and settings.terms:
+    elif most(found.named["not_restored"]) and settings.terms:
         remedy = "" if settings.terms.auto else " --model auto tries the other terms."
         hints.append(
             f"In most cells Q² is not a χ², even with --model {settings.model}. Many records may "
             "hold a second pulse, the pulses may be too few to teach the model, or the noise may "
             f"be wrong: the report shows what is left.{remedy}"
         )
-    elif most(~found["chi2_restored"]):
+    elif most(found.named["not_restored"]):
         remedy = "" if settings.fitted.time else " Fit the time if the pulses jitter."
         hints.append(f"In most cells Q² is still not a χ². Check the stated noise.{remedy}")
-    return hints + _model_hint(keys, found["suggested_model"] * judged, settings)
+    return hints + _model_hint(keys, verdicts["suggested_model"] * judged, settings)
 
 
 def _model_hint(keys: Keys, suggested: np.ndarray, settings: Settings) -> list[str]:

@@ -71,13 +71,18 @@ def findings_of(
         np.ma.filled(learned.columns.get(name, np.zeros(len(cells), bool)), False)
         for name in ("far_from_prediction", "unlike_peers")
     )
+    tables = learned.columns.get("template_q2_table", np.full(len(cells), np.nan))
+    measured = judged & np.isfinite(tables).any(axis=tuple(range(1, tables.ndim)))
     pooled = learned.outcome == Outcome.POOLED
     named = faults._asdict() | {
         "far_from_prediction": far,
         "pileup_changed": verdicts["pileup_changed"],
         "wrongly_pooled": unlike & pooled,
         "unlike_peers": unlike & ~pooled,
-        "not_restored": judged & ~verdicts["chi2_restored"],
+        "wrong_pedestal": judged & verdicts["pedestal_off"],
+        "wrong_noise": judged & verdicts["noise_off"],
+        "not_restored": judged & ~verdicts["chi2_restored"] & ~measured,
+        "no_chi2": measured,
         "spread_in_time": judged & verdicts["spread_in_time"],
         "amplitude_dependent": judged & verdicts["amplitude_dependent"],
         "saturated": saturated & ~is_excluded(learned.outcome),
@@ -96,8 +101,8 @@ def findings_of(
             named[name] = named.get(name, False) | (has & ~corrected)
     low, high = (np.where(corrected, np.nan, cells.column(name)) for name in stored.RANGE_COLUMNS)
     high = np.where(corrected, vouched_high, high)
-    for name, has in named.items():  # Any other such finding touches all heights.
-        if FINDINGS[name].harm == Harm.WRONG and name != "broken_response":
+    for name, has in named.items():  # Any other doubt touches all heights.
+        if FINDINGS[name].harm >= Harm.DOUBT and name != "broken_response":
             low[has] = high[has] = np.nan
     return Found(named, low, high)
 

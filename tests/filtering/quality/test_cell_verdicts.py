@@ -48,7 +48,7 @@ def test_sound_cells_have_no_finding_and_no_warning(kind, one_pass):
     assert values(result, "chi2_restored") == {True}
     for name in ("amplitude_dependent", "spread_in_time", "far_from_prediction"):
         assert values(result, name) == {False}
-    assert values(result, "suggested_model") == {None}
+    assert values(result, "suggested_model") == values(result, "findings") == {None}
 
 
 @pytest.mark.parametrize(("share", "delay"), [(0.3, 25), (0.5, 25), (0.4, -12)])
@@ -126,6 +126,23 @@ def test_with_a_second_amplitude_the_same_offset_is_found_and_named():
     assert "--model" not in said(result)
 
 
+@pytest.mark.parametrize(
+    ("change", "one_pass"),
+    [("wrong_pedestal", False), ("wrong_noise", False), ("wrong_noise", True)],
+)
+def test_a_changed_pedestal_or_noise_is_named_and_no_term_is_advised(change, one_pass):
+    earlier = Run(FLAT).calibrate().constants
+    run = Run(EXPONENTIAL)
+    if one_pass:
+        run.samples += (EXPONENTIAL[:, ::-1] * chance(0.03))[..., None] * pulse(50.0)
+    run.samples += 6 if change == "wrong_pedestal" else scatter(SIGMA * 1.25**0.5, 7)
+    result = run.calibrate(earlier, one_pass=one_pass)
+    assert all(names.startswith(change) for names in values(result, "findings"))
+    assert f"({change})" in said(result) and "--model" not in said(result)
+    if change == "wrong_noise":
+        assert column(result, "q2_cut") == pytest.approx(1.5**2 * stats.chi2.isf(1e-3, 5), rel=0.08)
+
+
 def test_each_failure_of_a_fixed_shape_names_its_term():
     varying, noisier = Run(EXPONENTIAL), Run(EXPONENTIAL)
     varying.samples += EXPONENTIAL[..., None] * scatter(0.01, 7)
@@ -146,7 +163,8 @@ def test_each_failure_of_a_fixed_shape_names_its_term():
 def test_a_model_that_fails_is_not_called_good():
     result = Run(FLAT[:1, :1000], scatter(8)[:1, :1000]).calibrate(model="nonlinear")
     assert values(result, "chi2_restored") == {False}
-    assert "--model auto tries the other terms" in said(result)
+    assert values(result, "findings") == {"phase_dependent,no_chi2"}
+    assert "--model arrival" in said(result)
 
 
 @pytest.mark.parametrize("amplitudes", [EXPONENTIAL, PULSER])
