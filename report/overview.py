@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, chdtri, gammaln, xlogy
 
-from ..schemas.findings import in_doubt
+from ..schemas.findings import findings_of, in_doubt
 from .findings import (
     FINDINGS,
     UNTAUGHT_KEY,
@@ -86,11 +86,12 @@ def verdict(
         also = f"{counted(drifted, 'cell')} drifted. " if drifted and flagged else ""
         detail = f"{also}Latest window: c{detail[1:]}"
     need = f"{counted(flagged, 'cell')} need{'s' * (flagged == 1)} a look"
+    failed = int(np.sum(findings_of(result.constants).get("not_restored", 0)))
     doubted = int(in_doubt(result.constants).sum())
     cases = [
         (not corrected, "bad", "No cell could be corrected"),
         (2 * doubted > total, "bad", f"The amplitudes of {counted(doubted, 'cell')} are in doubt"),
-        (2 * judged.sum() < len(judged), "bad", "Q² is not restored in most cells"),
+        (2 * failed > len(judged), "bad", "Q² is not restored in most cells"),
         (2 * flagged > total, "bad", "Most cells need a look"),
         (flagged, "check", need),
         (drifted, "check", f"{counted(drifted or 0, 'cell')} drifted"),
