@@ -14,7 +14,7 @@ import typer
 from ...schemas.errors import InputError, OfcalError
 from . import calibrate, noise, preparing, reconstruct, store, streaming, viewing
 from .help import Command
-from .logs import hush_beam
+from .logs import hush_beam, warnings_shown
 from .terminal import say
 
 app = typer.Typer(
@@ -74,7 +74,8 @@ def run(arguments: Sequence[str]) -> int:
     words = list(arguments)
     split = words.index("--") if "--" in words else len(words)
     try:
-        app(words[:split], prog_name="ofcal", obj=tuple(words[split + 1 :]))
+        with warnings_shown():
+            app(words[:split], prog_name="ofcal", obj=tuple(words[split + 1 :]))
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:

@@ -1,11 +1,11 @@
-"""The log of a job that nobody watches: one line an entry on standard error, with the UTC time."""
+"""ofcal's log on standard error. A job that nobody watches has one line an entry, with the time."""
 
 from __future__ import annotations
 
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from .terminal import say
 
@@ -28,17 +28,29 @@ class _Lines(logging.Handler):
             self.handleError(record)
 
 
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), "warning", "yellow")
+
+
+def job_log() -> AbstractContextManager[None]:
+    """Show ofcal's whole log, with times, for as long as the block lasts."""
+    return _shown(_Lines(), logging.INFO)
+
+
+def warnings_shown() -> AbstractContextManager[None]:
+    """Show what ofcal logs as a warning in the same way as the warnings of a result."""
+    return _shown(_Warnings(), logging.WARNING)
+
+
 @contextmanager
-def job_log() -> Iterator[None]:
-    """Show ofcal's log for as long as the block lasts."""
-    logger, handler = logging.getLogger("ofcal"), _Lines()
-    level, propagate = logger.level, logger.propagate
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
+def _shown(handler: logging.Handler, level: int) -> Iterator[None]:
+    logger = logging.getLogger("ofcal")
+    before = logger.level, logger.handlers, logger.propagate
+    logger.setLevel(level)
+    logger.handlers, logger.propagate = [handler], False
     try:
         yield
     finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        logger.propagate = propagate
+        logger.setLevel(before[0])
+        logger.handlers, logger.propagate = before[1:]
