@@ -85,6 +85,19 @@ class PulseModel:
         known = np.isfinite(amplitudes + ratios) & (ratios > 0)
         return amplitudes[known], ratios[known]
 
+    def cut(self, amplitudes: ArrayLike, efficiency: float) -> np.ndarray | None:
+        """Return the Q² that this share of good pulses stays below, at each of the amplitudes.
+
+        It is None where Q² is a χ², since the cut is then the same at every amplitude.
+        """
+        from ..filtering.template.q2_law import measured_cuts
+
+        if self._templates.has_chi2[0]:
+            return None
+        heights = np.atleast_1d(np.asarray(amplitudes, float))
+        rows = np.zeros(len(heights), int)
+        return measured_cuts(self._templates.q2_table, rows, heights, efficiency)
+
     def _grid(self, times: ArrayLike | None) -> np.ndarray:
         return np.array(self.times if times is None else times, float).reshape(1, -1)
 

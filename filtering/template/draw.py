@@ -8,13 +8,15 @@ import numpy as np
 
 from ..sums.cell_sums import Arrays
 from ..sums.drawn import drawn_pulses
-from .arrays import quantiles, quotient
+from .arrays import quotient
 from .nodes import Tables
 from .templates import Fitted, fit_with
 
 #: The draws of all cells hold about this many samples, and that of one cell at most this many.
 ALL_DRAWN, MOST_DRAWN = 14_000_000, 140_000
 FEWEST_PLACES, MOST_PLACES = 64, 8192
+#: The highest pulses of a draw lie far apart, so this many always share the top of the spectrum.
+HIGHEST_TOGETHER = 6
 
 
 def places_for(cells: int, n_samples: int) -> int:
@@ -102,8 +104,10 @@ def spectrum_position(amplitudes: np.ndarray) -> np.ndarray:
 
     Equal steps in it are fine within a strong line, and still give rare heights their own.
     """
-    lowest, highest = quantiles(amplitudes, 0, 1)[:, :, None]
-    return (ranks_of(amplitudes) + quotient(amplitudes - lowest, highest - lowest, 0)) / 2
+    rising, events = np.sort(amplitudes), np.isfinite(amplitudes).sum(axis=1, keepdims=True)
+    highest = np.take_along_axis(rising, (events - HIGHEST_TOGETHER).clip(0), axis=1)
+    by_height = quotient(amplitudes - rising[:, :1], highest - rising[:, :1], 0).clip(max=1)
+    return (ranks_of(amplitudes) + by_height) / 2
 
 
 def band_counts(band: np.ndarray, bands: int) -> np.ndarray:

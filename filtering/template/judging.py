@@ -18,7 +18,7 @@ from ..sums.columns import Counts, Moments, Trend
 from ..sums.steps import CutOutliers, FillHistogram, Layout, Selected, Step, SumTrend
 from .arrays import filled
 from .draw import ModelDraw, fit_drawn
-from .q2_law import outlier_cut
+from .q2_law import measured_cuts, outlier_cut
 from .templates import Templates
 
 #: The sums that judge a model. In a pass and in state their names begin with ``model_``.
@@ -97,6 +97,9 @@ def model_verdicts(
         found = judge_q2(cells[rows], rows_of(sums, rows), ndf, judged[rows], settings)
         for name, values in found.items():
             verdicts.setdefault(name, np.zeros(len(model), values.dtype))[rows] = values
+    if len(rows := np.flatnonzero(~model.has_chi2)):
+        cuts = measured_cuts(model.q2_table, rows, model.reference[rows], settings.efficiency)
+        verdicts["q2_cut"][rows] = cuts
     return verdicts | {"chi2_restored": verdicts["chi2_restored"] & model.has_chi2}
 
 

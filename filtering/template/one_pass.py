@@ -136,7 +136,8 @@ def one_pass_solve(
         earlier = Earlier.of(known, state, rows)
         kept, moved = _kept_and_moved(known, in_force, new, earlier)
         step = LearningStep.begin(rows, known, earlier, new, in_force, kept)
-        published, stored = step.publish(step.sums(kept, ModelSums.of(new).take(kept)), learned)
+        own = step.sums(step.kept, ModelSums.of(new).take(step.kept))
+        published, stored = step.publish(own, learned)
 
         # Events that were fitted to another model, or to none, cannot judge the new one.
         some, outcome = published.rows, published.outcome

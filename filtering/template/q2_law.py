@@ -41,20 +41,36 @@ def outlier_cut(ndf: np.ndarray, tails: np.ndarray | float = 0.0) -> np.ndarray:
     return OUTLIER_MARGIN * q2_quantile(ndf, OUTLIER_P_VALUE, tails)
 
 
+def _levels(tables: np.ndarray, rows: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+    """Return log Q² (e, quantiles): linear in the amplitude between rows, and constant beyond."""
+    below = (tables[rows, 1:-1, 0] < amplitude[:, None]).sum(axis=1)
+    low, high = tables[rows, below], tables[rows, below + 1]
+    share = quotient(amplitude - low[:, 0], high[:, 0] - low[:, 0], 0).clip(0, 1)[:, None]
+    return (1 - share) * np.log(low[:, 1:]) + share * np.log(high[:, 1:])
+
+
+def _extended(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate row by row in rising `known` (e, k), and go on straight beyond them."""
+    left, events = (known[:, 1:-1] < x[:, None]).sum(axis=1), np.arange(len(x))
+    (x0, y0), (x1, y1) = ((known[events, at], values[events, at]) for at in (left, left + 1))
+    return y0 + quotient(x - x0, x1 - x0) * (y1 - y0)
+
+
 def measured_p_values(
     tables: np.ndarray, rows: np.ndarray, amplitude: np.ndarray, q2: np.ndarray
 ) -> np.ndarray:
     """Return the p-values of e events from the `tables` (n, rows, 1 + quantiles) of their cells.
 
-    log Q² is linear in the amplitude between a table's rows, and constant beyond them. It is
-    linear in logit p between its columns and beyond, since both tails of Q² are power laws.
+    log Q² is taken to be linear in logit p, since both tails of Q² are power laws.
     """
-    below = (tables[rows, 1:-1, 0] < amplitude[:, None]).sum(axis=1)
-    low, high = tables[rows, below], tables[rows, below + 1]
-    share = quotient(amplitude - low[:, 0], high[:, 0] - low[:, 0], 0).clip(0, 1)[:, None]
-    levels = (1 - share) * np.log(low[:, 1:]) + share * np.log(high[:, 1:])
+    levels, level = _levels(tables, rows, amplitude), np.log(np.maximum(q2, np.finfo(float).tiny))
+    return expit(_extended(level, levels, np.broadcast_to(logit(TABLE_P_VALUES), levels.shape)))
 
-    level, events = np.log(np.maximum(q2, np.finfo(float).tiny)), np.arange(len(q2))
-    left = (levels[:, 1:-1] < level[:, None]).sum(axis=1)
-    lower, upper, odds = levels[events, left], levels[events, left + 1], logit(TABLE_P_VALUES)
-    return expit(odds[left] + quotient(level - lower, upper - lower) * np.diff(odds)[left])
+
+def measured_cuts(
+    tables: np.ndarray, rows: np.ndarray, amplitude: np.ndarray, efficiency: float
+) -> np.ndarray:
+    """Return the Q² at which `measured_p_values` gives 1 − efficiency."""
+    levels = _levels(tables, rows, amplitude)
+    odds = np.broadcast_to(-logit(TABLE_P_VALUES), levels.shape)
+    return np.exp(_extended(np.full(len(rows), logit(efficiency)), odds, levels))

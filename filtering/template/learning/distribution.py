@@ -29,6 +29,8 @@ SIGNIFICANCE = 4.0
 #: A table's median at each amplitude is that of at least so many neighbours. Its other quantiles
 #: are from at least the second number, and from this share of all pulses.
 FOR_MEDIAN, FOR_QUANTILES, SHARE_FOR_QUANTILES = 7, 200, 0.25
+#: In the estimate of the tail, no pulse counts as more than e² times the last quantile measured.
+FARTHEST = 2.0
 #: Fewer single pulses than this give no table.
 FEWEST_FOR_TABLE = 20
 
@@ -90,6 +92,6 @@ def q2_table(amplitude: np.ndarray, q2: np.ndarray) -> np.ndarray:
     measured = np.quantile(neighbours, 1 - TABLE_P_VALUES[:-1], axis=1).T
     # The last quantile is too rare to be counted. It follows from Hill's estimate of the power
     # with which the tail falls.
-    beyond = (neighbours - measured[:, -1:]).clip(0).mean(axis=1) / TABLE_P_VALUES[-2]
+    beyond = (neighbours - measured[:, -1:]).clip(0, FARTHEST).mean(axis=1) / TABLE_P_VALUES[-2]
     last = measured[:, -1] - beyond * np.diff(logit(TABLE_P_VALUES))[-1]
     return np.column_stack([heights, np.exp(medians[EACH] + np.column_stack([measured, last]))])

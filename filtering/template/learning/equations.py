@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,8 @@ ROUGHEST = 5.0
 LEAST_COVERAGE = 0.1
 #: `STIFFNESS` is stated for a T₀ whose roughness, from its prediction, is this share of its own.
 STIFF_ROUGHNESS = 0.01
+#: A curve that comes out this many times as rough as expected is solved again, up to so often.
+MUCH_ROUGHER, MOST_SOLUTIONS = 3.0, 6
 
 
 class Design(NamedTuple):
@@ -192,36 +194,44 @@ class Curve(NamedTuple):
     gradient: np.ndarray
     weight: np.ndarray
 
+    def measured_from(self, prior: Smoothness) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients whose roughness counts, and the matrix that measures it."""
+        if self.is_mean:
+            return self.coefficients - prior.prediction, prior.of_mean
+        return self.coefficients, prior.of_others
+
+
+def roughness_of(curve: Curve, prior: Smoothness, bounds: Bounds, change: Any = 0.0) -> np.ndarray:
+    """Return the roughness that is expected of a curve: its own after a change, within bounds."""
+    offset, penalty = curve.measured_from(prior)
+    offset = offset + change
+    least = SMOOTHEST * prior.of_pulse if curve.is_mean else bounds.smoothest
+    own = np.vecdot(offset, (penalty @ offset[:, :, None])[:, :, 0])
+    return np.minimum(least + own, bounds.roughest)
+
 
 def penalised(
-    curve: Curve, unseen: np.ndarray, prior: Smoothness, bounds: Bounds
+    curve: Curve, unseen: np.ndarray, prior: Smoothness, bounds: Bounds, roughness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a curve's matrix and gradient under its prior, and the parameters that it spends.
 
     T₀ keeps its scale, time and level. The other curves are drawn towards having none of these.
     """
-    if curve.is_mean:
-        offset, penalty = curve.coefficients - prior.prediction, prior.of_mean
-        least, stiff = SMOOTHEST * prior.of_pulse, STIFF_ROUGHNESS * prior.of_pulse
-    else:
-        offset, penalty, least, stiff = curve.coefficients, prior.of_others, bounds.smoothest, 0.0
-    push = (penalty @ offset[:, :, None])[:, :, 0]
-    roughness = np.minimum(least + np.vecdot(offset, push), bounds.roughest)
+    offset, penalty = curve.measured_from(prior)
     data, used = np.einsum("nkk->nk", curve.matrix), np.einsum("nkk->nk", prior.of_mean) > 0
     strength, spent = smoothing_of(data, np.einsum("nkk->nk", penalty) * used, roughness)
+    stiff = STIFF_ROUGHNESS * prior.of_pulse * curve.is_mean
     strength += quotient(bounds.stiffness, np.maximum(roughness, stiff), 0)
 
     firmness = np.column_stack([curve.weight, curve.weight, data.sum(axis=1)])
-    held = (unseen * firmness[:, :, None]).swapaxes(1, 2) @ unseen
-    gradient = curve.gradient - strength[:, None] * push
-    if not curve.is_mean:
-        gradient -= (held @ offset[:, :, None])[:, :, 0]
-    matrix = strength[:, None, None] * penalty
+    matrix = (unseen * firmness[:, :, None]).swapaxes(1, 2) @ unseen
+    pull = 0.0 if curve.is_mean else matrix @ offset[:, :, None]
+    pull = pull + strength[:, None, None] * (penalty @ offset[:, :, None])
+    matrix += strength[:, None, None] * penalty
     matrix += curve.matrix
-    matrix += held
     # Spare coefficients, and those that nothing determines, stay as they are.
     np.einsum("nkk->nk", matrix)[:] += 1e-10 * data.mean(axis=1, keepdims=True)
-    return matrix, gradient, spent
+    return matrix, curve.gradient - pull[:, :, 0], spent
 
 
 def mean_equations(
@@ -232,16 +242,27 @@ def mean_equations(
     design, weight = Design.of(model, weights), weights.sum(axis=1)
     matrix = design.matrices(weights[:, None])[:, 0]
     curve = Curve(True, model.curves[:, 0], matrix, sums.gradient[:, 0, :width], weight)
-    return penalised(curve, design.unseen, prior, Bounds.of(model, prior, sums.used, weight))[:2]
+    bounds = Bounds.of(model, prior, sums.used, weight)
+    return penalised(curve, design.unseen, prior, bounds, roughness_of(curve, prior, bounds))[:2]
 
 
 def solve_curve(
     curve: Curve, unseen: np.ndarray, prior: Smoothness, bounds: Bounds
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the change of one curve, and the parameters that it spends."""
-    matrix, change, spent = penalised(curve, unseen, prior, bounds)
-    solve_in_place(matrix, change)
-    return np.where(curve.weight[:, None] > 0, change, 0), spent
+    """Return the change of one curve, and the parameters that it spends.
+
+    A curve that begins at zero is taken to be very smooth. If the events show it to be much
+    rougher, it is solved again, which is cheaper than another step.
+    """
+    roughness, left = roughness_of(curve, prior, bounds), 1 if curve.is_mean else MOST_SOLUTIONS
+    while True:
+        matrix, change, spent = penalised(curve, unseen, prior, bounds, roughness)
+        solve_in_place(matrix, change)
+        found, left = roughness_of(curve, prior, bounds, change), left - 1
+        rougher = found > MUCH_ROUGHER * roughness
+        if not (left and rougher.any()):
+            return np.where(curve.weight[:, None] > 0, change, 0), spent
+        roughness = np.where(rougher, found, roughness)
 
 
 @compiled

@@ -38,6 +38,8 @@ FIRST_DAMPING = 0.3
 #: A cell has settled when a step gains no more than this for each parameter, with modes and
 #: without, and the misfit that is allowed changes by less than this share.
 SETTLED_WITH_MODES, SETTLED, SETTLED_MISFIT = 0.3, 1.0, 0.2
+#: A gain of this much more is let pass, since few parameters gain that by chance.
+SETTLED_ANYHOW = 3.0
 #: A cell has at most this many modes, and one for so many events.
 MOST_MODES, EVENTS_PER_MODE = 16, 6
 #: Modes are sought if the excess of Q² is this many standard errors.
@@ -92,11 +94,8 @@ def sum_drawn(
     pulses: np.ndarray,
     threshold: np.ndarray,
     misfit: np.ndarray | float = 1.0,
-    rows: np.ndarray | None = None,
 ) -> tuple[Fitted, ModelSums]:
-    """Return the fits (n, places) and the sums of drawn pulses, or of some `rows` of them."""
-    if rows is not None and len(rows) < len(pulses):
-        pulses, threshold, misfit = pulses[rows], threshold[rows], np.asarray(misfit)[rows]
+    """Return the fits (n, places) and the sums of drawn pulses."""
     cells, records, order = as_events(pulses)
     events = Events(order, cells, cells, records, np.broadcast_to(misfit, pulses.shape[:2]).ravel())
     sums = ModelSums.zeros(model)
@@ -111,15 +110,14 @@ def learn_from_draw(start: Templates, drawn: DrawnPulses, auto: bool) -> Templat
     """
     model = with_mean_pulse(start, drawn)
     if len(rows := np.flatnonzero(start.nonlinear)):
-        model = model.with_rows(
-            rows, with_nonlinearity(model[rows], drawn[rows], start[rows], auto)
-        )
+        some = with_nonlinearity(model[rows], drawn[rows], start.terms[rows], tested=auto)
+        model = model.with_rows(rows, some)
     varies = start.variation & (choose.variation_helps(model, drawn.events) | (not auto))
     model = replace(model, terms=np.column_stack([model.arrival, model.nonlinear, varies]))
     varies &= choose.variation_significance(model, drawn.events) > WORTH_MODES
     if len(rows := np.flatnonzero(varies)):
         model = model.with_rows(rows, with_modes(model[rows], drawn[rows]))
-    return within_amplitudes_seen(model, drawn)
+    return within_amplitudes_seen(model, drawn.fit(model), drawn.complete)
 
 
 def with_mean_pulse(start: Templates, drawn: DrawnPulses) -> Templates:
@@ -127,13 +125,13 @@ def with_mean_pulse(start: Templates, drawn: DrawnPulses) -> Templates:
     final = start.terms
     model = replace(start, terms=final & [True, False, False], curves=start.curves[:, :MEANS])
     model = surveyed(model, drawn, start.nonlinear)
-    model, due, _ = iterate(model, drawn, FIRST_STEPS, damping=FIRST_DAMPING, final_terms=final)
+    model, due, *_ = iterate(model, drawn, FIRST_STEPS, damping=FIRST_DAMPING, final_terms=final)
     # Times that were measured with a poor template, or that span samples, are measured again.
     due |= model.arrivals[:, 2] - model.arrivals[:, 1] > 1.5 * model.spacing
     for _ in range(MOST_SURVEYS):
         if len(rows := np.flatnonzero(due)):
             some = surveyed(model[rows], drawn[rows], start.nonlinear[rows])
-            some, due[rows], _ = iterate(some, drawn[rows], MEAN_STEPS, final_terms=final[rows])
+            some, due[rows], *_ = iterate(some, drawn[rows], MEAN_STEPS, final_terms=final[rows])
             model = model.with_rows(rows, some)
     return model
 
@@ -165,20 +163,14 @@ def surveyed(model: Templates, drawn: DrawnPulses, nonlinear: np.ndarray) -> Tem
 
 
 def with_nonlinearity(
-    mean: Templates, drawn: DrawnPulses, start: Templates, auto: bool
+    plain: Templates, drawn: DrawnPulses, final_terms: np.ndarray, tested: bool
 ) -> Templates:
-    """Learn T₁ and T₂ as well; with `auto`, only where their first step is significant."""
-    model, rows = replace(mean, terms=mean.terms | [False, True, False]), np.arange(len(mean))
-    if auto:
-        misfit = local_misfit(model, drawn.fit(model))
-        _, sums = sum_drawn(model, drawn.pulses, drawn.threshold, misfit)
-        first = improve(model, sums, Smoothness.of(model, drawn.prediction), DAMPING, start.terms)
-        rows = np.flatnonzero(choose.nonlinear_helps(model, first, sums.used))
-    if not len(rows):
-        return mean
-    some, terms = drawn[rows], start.terms[rows]
-    model = iterate(model[rows], some, NONLINEAR_STEPS, locally=True, final_terms=terms).model
-    return mean.with_rows(rows, model)
+    """Learn T₁ and T₂ as well; if `tested`, only where their first step is significant."""
+    model = replace(plain, terms=plain.terms | [False, True, False])
+    misfit = local_misfit(model, drawn.fit(model))
+    found = iterate(model, drawn, NONLINEAR_STEPS, misfit, final_terms=final_terms, tested=tested)
+    rows = np.flatnonzero(found.helps)
+    return plain.with_rows(rows, found.model[rows])
 
 
 def with_modes(model: Templates, drawn: DrawnPulses) -> Templates:
@@ -189,11 +181,13 @@ def with_modes(model: Templates, drawn: DrawnPulses) -> Templates:
     """
     ranks = np.minimum((model.ndf - 1).clip(1, MOST_MODES), drawn.events // EVENTS_PER_MODE)
     model = replace(model, curves=np.hstack([model.curves[:, :MEANS], seeds(model, ranks)]))
-    model, _, significant = iterate(model, drawn, MODE_STEPS, fewest=3, locally=True)
-    model = replace(model, tails=tails_of(model, drawn.fit(model)))
+    grown = iterate(model, drawn, MODE_STEPS, local_misfit(model, drawn.fit(model)), fewest=3)
+    fitted, significant = drawn.fit(grown.model), grown.significant
+    model = replace(grown.model, tails=tails_of(grown.model, fitted))
     if len(rows := np.flatnonzero(model.tails)):
-        some, _, significant[rows] = iterate(model[rows], drawn[rows], MODE_STEPS, locally=True)
-        model = model.with_rows(rows, some)
+        misfit = local_misfit(model[rows], fitted.take(rows))
+        grown = iterate(model[rows], drawn[rows], MODE_STEPS, misfit)
+        model, significant[rows] = model.with_rows(rows, grown.model), grown.significant
     kept = np.pad(significant, ((0, 0), (MEANS, 0)), constant_values=True)
     model = replace(model, curves=model.curves * kept[:, :, None])
     # Where no further events will be summed, the modes that stay take over from the others now.
@@ -215,10 +209,19 @@ def seeds(model: Templates, ranks: np.ndarray) -> np.ndarray:
 
 
 class Iterated(NamedTuple):
-    """Models, which of them have not settled, and which modes (n, R) are stronger than noise."""
+    """Better models of n cells.
+
+    Attributes
+    ----------
+    unsettled, helps
+        (n,): whether the last step was still large, and whether the first passed its test.
+    significant
+        (n, R): which modes are stronger than noise would make one.
+    """
 
     model: Templates
     unsettled: np.ndarray
+    helps: np.ndarray
     significant: np.ndarray
 
 
@@ -226,43 +229,47 @@ def iterate(
     model: Templates,
     drawn: DrawnPulses,
     most: int,
+    misfit: np.ndarray | None = None,
     *,
     fewest: int = 1,
     damping: float = DAMPING,
-    locally: bool = False,
     final_terms: np.ndarray | None = None,
+    tested: bool = False,
 ) -> Iterated:
     """Improve each cell until a step is well within its statistical error.
 
-    `damping` is that of the first step. Outliers are judged at their own height if `locally`.
+    `misfit` (n, places) is the `local_misfit` to begin with, and `damping` that of the first step.
+    If `tested`, a cell stops after the first step unless `choose.nonlinear_helps`.
     """
     prior, rows = Smoothness.of(model, drawn.prediction), np.flatnonzero(model.present)
     terms = model.terms if final_terms is None else final_terms
+    misfit = np.ones(drawn.pulses.shape[:2]) if misfit is None else misfit
     curves, excess, share = model.curves.copy(), model.excess.copy(), model.photon_share.copy()
+    helps = np.ones(len(model), bool)
     significant = np.zeros((len(model), curves.shape[1] - MEANS), bool)
-    misfit = np.ones(drawn.pulses.shape[:2])
-    if locally:
-        misfit = local_misfit(model, drawn.fit(model))
     for number in range(most):
         if not len(rows):
             break
         some = replace(model, curves=curves, excess=excess, photon_share=share)[rows]
-        fitted, sums = sum_drawn(some, drawn.pulses, drawn.threshold, misfit, rows)
+        fitted, sums = sum_drawn(some, drawn.pulses[rows], drawn.threshold[rows], misfit[rows])
         update = improve(some, sums, prior.take(rows), DAMPING if number else damping, terms[rows])
-        curves[rows], share[rows] = update.model.curves, update.model.photon_share
-        excess[rows], narrowing = next_excess(some, fitted, sums, update)
+        if tested and not number:
+            helps[rows] = choose.nonlinear_helps(some, update, sums.used)
         significant[rows], lift = mode_strengths(some, sums, update)
+        curves[rows], share[rows] = update.model.curves, update.model.photon_share
         curves[rows, MEANS:] *= lift[:, :, None]
+        excess[rows], narrowing = next_excess(some, fitted, sums, update)
         if len(eased := np.flatnonzero(misfit[rows].max(axis=1) > 1)):
-            former, at = misfit[rows[eased]], rows[eased]
-            misfit[at] = local_misfit(*with_excess(some[eased], fitted.take(eased), excess[at]))
-            narrowing[eased] += abs(np.log(misfit[at] / former)).max(axis=1)
+            at, now = rows[eased], with_excess(some[eased], fitted.take(eased), excess[rows[eased]])
+            former, misfit[at] = misfit[at], local_misfit(*now)
+            narrowing[eased] += np.log(former / misfit[at]).sum(axis=1) / (former > 1).sum(axis=1)
 
         tolerance = np.where(some.ranks > 0, SETTLED_WITH_MODES, SETTLED)
-        gains = update.gain.sum(axis=1) > tolerance * update.freedom.sum(axis=1) + 3
-        rows = rows[gains | (narrowing > SETTLED_MISFIT) | (number + 1 < fewest)]
+        gains = update.gain.sum(axis=1) > tolerance * update.freedom.sum(axis=1) + SETTLED_ANYHOW
+        gains |= (update.gain > 2 * (update.freedom + SETTLED_ANYHOW)).any(axis=1)
+        rows = rows[helps[rows] & (gains | (narrowing > SETTLED_MISFIT) | (number + 1 < fewest))]
     model = replace(model, curves=curves, excess=excess, photon_share=share)
-    return Iterated(model, np.isin(np.arange(len(model)), rows), significant)
+    return Iterated(model, np.isin(np.arange(len(model)), rows), helps, significant)
 
 
 def next_excess(
@@ -283,7 +290,7 @@ def next_excess(
 def mode_strengths(
     model: Templates, sums: ModelSums, update: Update
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return which modes (n, R) are significant, and the factor that keeps the weak ones alive."""
+    """Return which modes (n, R) are significant, and the factors that keep weak ones alive."""
     # Marchenko and Pastur's edge, with a tenth to spare: the largest eigenvalue that noise gives.
     ratio = model.ndf * quotient(sums.total("weight2"), sums.total("weight") ** 2, 1)
     edge = (2.2 * np.sqrt(ratio) + ratio)[EACH]
@@ -291,16 +298,15 @@ def mode_strengths(
     return update.explained > edge / (1 + edge), np.sqrt(lift).clip(1)
 
 
-def within_amplitudes_seen(model: Templates, drawn: DrawnPulses) -> Templates:
+def within_amplitudes_seen(model: Templates, fitted: Fitted, complete: np.ndarray) -> Templates:
     """Hold T constant beyond the pulses that were used, or a little further if more will come."""
-    fitted = drawn.fit(model)
     good = are_single(model, fitted)
     least, low, high, most = quantiles(np.where(good, fitted.amplitude, np.nan), 0, 0.1, 0.9, 1)
-    more, reference = ~drawn.complete, model.reference
+    more, reference = ~complete, model.reference
     lowest = np.fmin(np.maximum(least - more * (low - least), 0), reference)
     highest = np.fmax(most + more * (most - high), reference)
     stretch = quotient(highest - lowest, np.ptp(model.amplitudes, axis=1), 0)
-    curves = model.curves[:, : MEANS + model.ranks.max(initial=0)].copy()
+    curves = model.curves.copy()
     curves[:, 1:MEANS] *= stretch[:, None, None] ** np.arange(1, MEANS)[:, None]
     return replace(
         model,
@@ -308,4 +314,4 @@ def within_amplitudes_seen(model: Templates, drawn: DrawnPulses) -> Templates:
         amplitudes=np.column_stack([lowest, reference, highest]),
         typical=filled(quantiles(np.where(good, fitted.time, np.nan), 0.1, 0.5, 0.9)).T.copy(),
         events=good.sum(axis=1).astype(float),
-    )
+    ).trimmed()

@@ -24,9 +24,6 @@ SIGNIFICANCE = 4.0
 #: The misfit that the pulses of a band share may become a mode only below this fraction of the
 #: pulse. What the polynomial leaves of a real non-linearity is smaller, and pile-up is larger.
 LARGEST_REMAINDER = 0.03
-#: Modes learn from pulses that misfit by at most this factor beyond the usual cut. So they grow
-#: into a misfit over several steps, and a few far pulses cannot take them over at once.
-WIDEST_FOR_MODES = 5.0
 #: The tails are read from the ratio of these two quantiles of Q². Pile-up hardly moves them.
 BULK = (0.1, 0.6)
 
@@ -97,8 +94,7 @@ def remainder(model: Templates, fitted: Fitted, misfit: np.ndarray) -> np.ndarra
 def local_misfit(model: Templates, fitted: Fitted) -> np.ndarray:
     """Return the misfit that the next step of the learning allows each event."""
     misfit = band_misfit(model, fitted)
-    for_modes = remainder(model, fitted, misfit).clip(max=WIDEST_FOR_MODES)
-    return np.where(model.ranks[EACH] > 0, for_modes, misfit)
+    return np.where(model.ranks[EACH] > 0, remainder(model, fitted, misfit), misfit)
 
 
 def are_good(model: Templates, fitted: Fitted, misfit: np.ndarray | float = 1.0) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...cells import Cells
+from ...pooling.pulse_model import Shared
 from ...quality import scale
 from ...settings import Settings
 from ...shape.learn import Learned
@@ -15,6 +16,7 @@ from ...sums.blocks import in_blocks
 from ...sums.cell_sums import Arrays
 from ..arrays import filled, quotient
 from ..draw import ModelDraw, band_medians, equal_bands, fit_drawn
+from ..drift import time_walk
 from ..judging import fitted_draw, model_verdicts, with_model_sums
 from ..q2_law import q2_quantile
 from ..stored import as_columns
@@ -35,11 +37,14 @@ SHOWN, BANDS, FOR_BANDS = 12, 8, 1024
 
 
 def concluded(
-    known: Known, base: Templates, sums: ModelSums, draw: ModelDraw
+    known: Known, base: Templates, sums: ModelSums, draw: ModelDraw, shared: Shared | None
 ) -> tuple[Templates, np.ndarray]:
     """Return the models after the last step, and the errors (n, N) of their reference pulses."""
     rows = np.flatnonzero(base.present & (sums.used > 0))
     error = np.full(base.times.shape, np.nan)
+    if shared:
+        base, error[shared.rows] = base.with_rows(shared.rows, shared.model), shared.error
+        rows = np.setdiff1d(rows, shared.rows)
 
     def conclude(block: slice) -> Templates:
         some = rows[block]
@@ -72,6 +77,7 @@ class Published:
     error: np.ndarray
     outcome: np.ndarray
     warnings: list[str]
+    shared: Shared | None
 
     @classmethod
     def of(
@@ -82,13 +88,19 @@ class Published:
         draw: ModelDraw,
         seen: np.ndarray,
         fixed: np.ndarray,
+        shared: Shared | None = None,
     ) -> Published:
         """Take the last step. `seen` counts the pulses, and `fixed` are the outcomes so far."""
         settings, given = known.settings, known.given
-        model, error = concluded(known, base, sums, draw)
+        model, error = concluded(known, base, sums, draw, shared)
         placed, enough = place(known, model), seen >= settings.min_events
         sound = np.isfinite(placed.model.curves).all(axis=(1, 2)) & (placed.factor > 0)
         learned = base.present & sound & enough & (sums.used >= settings.min_events / 2)
+        pooled = np.isin(np.arange(len(base)), shared.rows if shared else []) & sound & ~learned
+        fixed, learned = (
+            np.where(pooled, Outcome.POOLED, fixed).astype(fixed.dtype),
+            learned | pooled,
+        )
         stays = given.present & ~learned & ~is_corrected(fixed)
         stays &= (given.terms <= known.asked).all(axis=1)
         kept, rows = np.flatnonzero(stays), np.flatnonzero(learned | stays)
@@ -102,10 +114,11 @@ class Published:
                 "are too short for this fit, or their pulses are unlike each other or the "
                 "prediction."
             )
-        outcome = np.where(learned, Outcome.OK, fixed).astype(fixed.dtype)[rows]
+        outcome = np.where(learned & ~pooled, Outcome.OK, fixed).astype(fixed.dtype)[rows]
         draw, error = draw if len(rows) == len(base) else draw.take(rows), error[rows]
         error *= placed.factor[rows, None]
-        return cls(rows, known[rows], draw, placed.take(rows), error, outcome, warnings)
+        placed.time_offset[pooled] = np.nan  # It would be the pool's.
+        return cls(rows, known[rows], draw, placed.take(rows), error, outcome, warnings, shared)
 
     @property
     def model(self) -> Templates:
@@ -138,18 +151,22 @@ class Published:
     def _columns(self, cells: Cells, fixed: Arrays, rows: np.ndarray) -> Arrays:
         """Return the columns of the constants, with those of the models."""
         size = self.draw.values_each(FOR_BANDS)
-        q2 = np.concatenate(in_blocks(self._q2_by_amplitude, len(rows), size))
+        by_amplitude = in_blocks(self._by_amplitude, len(rows), size)
+        q2, walk = map(np.concatenate, zip(*by_amplitude, strict=True))
         model = replace(self.model, pulses=self.draw.sample[:, -SHOWN:].astype(float))
         columns = dict(
             fixed, sample_times=cells.column("sample_times", model.times.shape[1]).copy()
         )
         columns["sample_times"][rows], columns["terms"][rows] = model.times, model.names
-        for name, values in (as_columns(model) | {"template_q2": q2}).items():
+        for name, values in (
+            as_columns(model) | {"template_q2": q2, "template_walk": walk}
+        ).items():
             columns[name] = np.full((len(cells), *values.shape[1:]), np.nan)
             columns[name][rows] = values
         return columns
 
-    def _q2_by_amplitude(self, block: slice) -> np.ndarray:
+    def _by_amplitude(self, block: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns ``template_q2`` and ``template_walk``."""
         model = self.model[block]
         tables = model.tables(self.known[block].threshold(model))
         fitted = fit_drawn(tables, self.draw.pulses(block, FOR_BANDS))
@@ -157,9 +174,11 @@ class Published:
             equal_bands(fitted.amplitude, BANDS),
             fitted.q2 / q2_quantile(model.ndf, 0.5)[:, None],
         )
-        return np.hstack(
-            [band_medians(values, band, BANDS) for values in (fitted.amplitude, ratio)]
-        )
+        medians = [band_medians(values, band, BANDS) for values in (fitted.amplitude, ratio)]
+        walk = np.full((len(model), 2), np.nan)
+        rows = np.flatnonzero(model.nonlinear & model.timed & ~model.arrival)
+        walk[rows] = time_walk(fitted.amplitude[rows], fitted.time[rows])
+        return np.hstack(medians), walk
 
     def _with_shapes(
         self, cells: Cells, learned: Learned, settings: Settings, rows: np.ndarray

@@ -12,6 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...cells import Cells
+from ...pooling.pulse_model import (
+    Pool,
+    learn_pools,
+    shared_models,
+    with_peer_columns,
+    with_shared_bases,
+)
 from ...shape.learn import Learned
 from ...sums.blocks import in_blocks
 from ...sums.cell_sums import Arrays, add_rows, spread
@@ -113,6 +120,8 @@ class LearningStep:
         The drawn pulses of this run and the earlier ones, and how many they were drawn from.
     kept
         Which cells keep their base. The others have learned it from the draw, if they have one.
+    pools
+        Those in which some cells have the pool's model as their base.
     """
 
     rows: np.ndarray
@@ -122,6 +131,7 @@ class LearningStep:
     seen: np.ndarray
     base: Templates
     kept: np.ndarray
+    pools: list[Pool]
 
     @classmethod
     def begin(
@@ -137,10 +147,14 @@ class LearningStep:
         draw, seen = ModelDraw.of(new), new["model_selected"] + earlier.count("model_seen")
         if earlier.draw is not None:
             draw = draw.merged(earlier.draw)
-        if len(anew := np.flatnonzero(~kept & (seen >= known.settings.min_events))):
+        pools = learn_pools(known, draw, seen, ~kept | (seen < draw.places))
+        base, alone = with_shared_bases(base, pools), np.ones(len(rows), bool)
+        for pool in pools:
+            alone[pool.sharing] = False
+        if len(anew := np.flatnonzero(alone & ~kept & (seen >= known.settings.min_events))):
             own = draw if len(anew) == len(rows) else draw.take(anew)
             base = base.with_rows(anew, known[anew].learn(own, seen[anew] < draw.places)).trimmed()
-        return cls(rows, known, earlier, draw, seen, base, kept)
+        return cls(rows, known, earlier, draw, seen, base, kept & alone, pools)
 
     def sums(self, summed: np.ndarray, new: ModelSums | None) -> ModelSums:
         """Return the sums of all events under the bases, as far as they can be had.
@@ -172,7 +186,8 @@ class LearningStep:
     def publish(self, sums: ModelSums, fixed: Learned) -> tuple[Published, Arrays]:
         """Return the models that the sums point to, and what the next run needs, if any."""
         outcome = fixed.outcome[self.rows]
-        published = Published.of(self.known, self.base, sums, self.draw, self.seen, outcome)
+        given = (self.known, self.base, sums, self.draw)
+        published = Published.of(*given, self.seen, outcome, shared_models(self.pools, *given))
         if fixed.state is None:
             return published, {}
         state = as_arrays(self.base) | dict(zip(NAMES, sums, strict=True)) | self.draw.stored()
@@ -194,6 +209,9 @@ class LearningStep:
             state = state and state | spread(totals, some, len(self.rows))
             own = without_prefix(judging | totals)
             learned = published.results(cells, learned, self.rows[some], own)
+        if published.shared:
+            columns = with_peer_columns(learned.columns, self.rows, published.shared)
+            learned = replace(learned, columns=columns)
         if learned.state is None:
             return learned
         # A cell that sits this run out, as a stuck one does, keeps what it had.

@@ -31,6 +31,9 @@ from ..nodes import MEANS, MOST_NODES, Nodes, Tables, Width, begin_cell, dot, wh
 STUDENT = 8.0
 #: In the sums that size the variation, no pulse counts as higher than this many reference ones.
 HIGHEST_SAY = 2.0
+#: Pulses that misfit alike have at most this many times the usual say in the modes. So the modes
+#: grow into a misfit over several steps, and a few far pulses cannot take them over at once.
+WIDEST_FOR_MODES = 5.0
 
 #: How a cell's events are summed. `sums.rules_of` fills it in.
 RULE = np.dtype(
@@ -109,8 +112,11 @@ def weigh(cell: Any, rule: Any, varied: Varied, local_misfit: float) -> Weighed:
     In a cell without modes that misfit counts as noise. Elsewhere it is left for them to learn.
     """
     misfit = local_misfit * (1 + rule.excess * varied.scale)
-    q2, inflation = varied.q2 / misfit, varied.inflation * (1.0 if cell.rank else misfit)
-    return Weighed((STUDENT + cell.ndf) / (STUDENT + q2), q2, inflation)
+    q2 = varied.q2 / misfit
+    weight = (STUDENT + cell.ndf) / (STUDENT + q2)
+    if cell.rank:
+        return Weighed(weight * min(WIDEST_FOR_MODES / misfit, 1.0), q2, varied.inflation)
+    return Weighed(weight, q2, varied.inflation * misfit)
 
 
 @inlined
@@ -147,11 +153,13 @@ def add_growth(
     total: Any, modes: Modes, cell: Any, rule: Any, fit: Linear, varied: Varied, own: Weighed
 ) -> None:
     """Add to the sums that tell how the size of the modes grows with the amplitude."""
-    score = information = 0.0
+    score = expected = observed = 0.0
     for c in range(cell.rank):
-        measured = 1 - modes.covariance[c, c]
-        score += own.weight * (rule.consistency * modes.z[c] ** 2 - measured)
-        information += own.weight * measured**2
+        measured, square = 1 - modes.covariance[c, c], rule.consistency * modes.z[c] ** 2
+        score += own.weight * (square - measured)
+        expected += own.weight * measured * measured
+        observed += own.weight * measured * square
+    information = max(expected, observed)  # Either alone overshoots where the model is poor.
     x = fit.amplitude * (cell.reference - fit.amplitude) / varied.scale
     total.size_score += score
     total.size_information += information

@@ -20,8 +20,9 @@ LARGEST_STEP = 0.25
 #: T′ into a mode. So T′ is all but held where Σ will take up its error, as if the times had this
 #: many times their variance, and is only slowed where T₁ will.
 NARROW, VARYING, HELD = 0.25, 0.3, 30.0
-#: κ and the photon share stay zero unless they are this many standard errors from it.
-EXCESS_SIGNIFICANCE, PHOTON_SIGNIFICANCE = 2.0, 4.0
+#: κ and the photon share are set to zero within this many standard errors of it. The share is
+#: tested at every step, so it leaves zero only at the second number.
+SIGNIFICANCE, PHOTON_SIGNIFICANCE = 2.0, 4.0
 #: The normal equations are solved for as many cells at once as have this many numbers in them.
 EQUATION_VALUES = 1_000_000
 
@@ -172,8 +173,9 @@ def photon_step(share: np.ndarray, sums: ModelSums) -> tuple[np.ndarray, np.ndar
     mean_x = quotient(sums.total("photon_overlap"), sums.total("size_information"), 0)
     score = sums.total("photon_score") - mean_x * sums.total("size_score")
     information = (sums.total("photon_information") - mean_x * sums.total("photon_overlap")).clip(0)
-    moves = (share > 0) | (score > PHOTON_SIGNIFICANCE * np.sqrt(2 * information))
-    step = (share + moves * quotient(score, information, 0)).clip(0, 1) - share
+    best = share + quotient(score, information, 0)
+    needed = np.where(share > 0, SIGNIFICANCE, PHOTON_SIGNIFICANCE)
+    step = np.where(best * np.sqrt(information / 2) > needed, best.clip(max=1), 0) - share
     growth = (1 + step * mean_x).clip(0.25)
     return share + step, growth**-0.5, step**2 * information / 2
 
@@ -195,7 +197,7 @@ def last_step(model: Templates, sums: ModelSums, prior: Smoothness) -> Templates
     per_surplus = quotient(weight, sums.total("excess_information"))
     excess = model.excess + surplus * per_surplus
     error = quotient(np.sqrt(2 * ndf * sums.total("weight2")), weight) * per_surplus
-    excess = np.where(excess > EXCESS_SIGNIFICANCE * error, excess, 0)
+    excess = np.where(excess > SIGNIFICANCE * error, excess, 0)
     return replace(
         update.model, excess=np.where(used > 0, excess, model.excess), events=used.copy()
     )

@@ -15,7 +15,8 @@ from ofcal.filtering.simulation import Detector
 from ofcal.filtering.sums.cell_sums import CellSums
 from ofcal.filtering.template import draw
 from ofcal.filtering.template.columns import pulse_columns
-from ofcal.filtering.template.drift import model_drift, models_of
+from ofcal.filtering.template.start import pulses_of
+from ofcal.pipeline.comparison import compare_constants
 from ofcal.schemas import conditions_from_table
 from ofcal.transforms.procedures.calibration import calibration, most_passes
 from ofcal.transforms.procedures.prepare import cells_of
@@ -38,7 +39,7 @@ def simulated(events, seed=0, cells=1, **scenario):
 
 def models(result):
     cells = cells_of(conditions_from_table(result.constants), result.settings.fitted)
-    return models_of(cells, cells.carried.get)
+    return pulses_of(cells, result.settings.period)
 
 
 def fitted(result, data):
@@ -251,13 +252,13 @@ def test_one_pass_learns_from_a_cold_start_and_recovers_from_a_move():
 
 @pytest.mark.parametrize(
     ("change", "term"),
-    [({}, None), ({"nonlinearity": 0.0}, 1), ({"variation": 0.06}, 2)],
+    [({}, None), ({"nonlinearity": 0.0}, "nonlinear"), ({"variation": 0.06}, "variation")],
 )
 def test_drift_is_seen_in_the_term_that_changed(change, term):
-    old = models(simulated(4000, cells=2, **ALL).calibrate(model=FULL))
-    new = models(simulated(4000, 1, cells=2, **ALL | change).calibrate(model=FULL))
-    drifted = model_drift(old, new).drifted
-    assert drifted[:, term].all() if term else not drifted.any()
+    old = simulated(4000, cells=2, **ALL).calibrate(model=FULL)
+    new = simulated(4000, 1, cells=2, **ALL | change).calibrate(model=FULL)
+    terms = compare_constants(old.constants, new.constants).drifted["terms"].to_pylist()
+    assert [term in each for each in terms] == ([True, True] if term else [])
 
 
 def test_cells_without_pulses_or_conditions_leave_the_others_alone():
