@@ -9,11 +9,10 @@ import numpy as np
 
 from ..schemas.findings import vouched_range
 from . import set_up
-from .drawn_records import drawn_records
 from .findings import Examination, ndf_of
 from .overview import chi2_density, rounded
 from .pulse_model import PulseModel, pulse_models
-from .result import WHEN, Cell, Result, stored_draw
+from .result import WHEN, Cell, Result, drawn_of
 
 #: The page holds the worst cells until either limit is reached, and any that were asked for.
 MOST_CELLS, MOST_BYTES = 2000, 5_000_000
@@ -75,9 +74,8 @@ def _record(
 
 
 def _drawn(result: Result, row: int, model: PulseModel | None) -> dict[str, Any] | None:
-    if (stored := stored_draw(result, row)) is None:
+    if (drawn := drawn_of(result, row, model)) is None:
         return None
-    drawn = drawn_records(stored, Cell(result, row), model)
     edges, before, after = drawn.spectrum()
     (low,), (high,) = vouched_range(result.constants.slice(row, 1))
     # These are ranges of amplitude, in which None is an open end.
@@ -86,6 +84,7 @@ def _drawn(result: Result, row: int, model: PulseModel | None) -> dict[str, Any]
     return {
         "amplitude": rounded(drawn.amplitude),
         "q2": rounded(drawn.q2, 3),
+        "cut": [rounded(values) for values in drawn.cut],
         "passed": drawn.passed.astype(int).tolist(),
         "notVouched": [ends for ends in not_vouched if low > high or ends != [None, None]],
         "spectrum": {"edges": rounded(edges), "before": before.tolist(), "after": after.tolist()},

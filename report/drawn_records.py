@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .pulse_model import PulseModel
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PASSED_COLOUR, REJECTED_COLOUR = "#0b66b3", "#c2500a"
+_CUT_POINTS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +34,8 @@ class DrawnRecords:
         The times and the heights of the template, or of the fixed shape.
     time_label
         What the times are in: the samples' numbers, unless the constants have times.
-    q2_cut
-        The cut on Q², or None if the cell has none.
+    cut
+        Amplitudes across the spectrum, and the cut on Q² at each; NaN if the cell has no cut.
     """
 
     amplitude: np.ndarray
@@ -43,7 +47,7 @@ class DrawnRecords:
     heights: np.ndarray
     template: tuple[np.ndarray, np.ndarray]
     time_label: str
-    q2_cut: float | None
+    cut: tuple[np.ndarray, np.ndarray]
 
     def __repr__(self) -> str:
         return f"<{len(self.passed):,} drawn records, of which {self.passed.sum():,} pass>"
@@ -72,8 +76,7 @@ class DrawnRecords:
             panel.set(title=f"{name.capitalize()} records", ylim=self.height_range())
             panel.set(xlabel=self.time_label, ylabel="Height / amplitude")
             scatter.plot(self.amplitude[chosen], self.q2[chosen], ".", color=colour, label=name)
-        if self.q2_cut is not None:
-            scatter.axhline(self.q2_cut, color="k", ls="--", label="cut")
+        scatter.plot(*self.cut, "k--", label="cut")
         scatter.set(title="Q² against amplitude", xlabel="Amplitude", ylabel="Q²", yscale="log")
         edges, before, after = self.spectrum()
         spectrum.stairs(before, edges, fill=True, color=REJECTED_COLOUR, label="rejected")
@@ -92,8 +95,10 @@ class DrawnRecords:
         return low - reach / 20, high + reach / 20
 
 
-def drawn_records(stored: dict[str, Any], cell: Any, model: Any) -> DrawnRecords:
-    """Return a row of the result's table of drawn records, given its `Cell` and `PulseModel`."""
+def drawn_records(
+    stored: dict[str, Any], cell: Mapping[str, Any], model: PulseModel | None, efficiency: float
+) -> DrawnRecords:
+    """Return a row of the result's table of drawn records, given the cell's constants."""
     amplitude, time, q2, p_value = (
         np.array(stored[name], float) for name in ("amplitude", "time", "q2", "p_value")
     )
@@ -119,5 +124,17 @@ def drawn_records(stored: dict[str, Any], cell: Any, model: Any) -> DrawnRecords
         heights=heights,
         template=template,
         time_label=label,
-        q2_cut=cell.get("q2_cut"),
+        cut=_cut(amplitude, cell.get("q2_cut"), model, efficiency),
     )
+
+
+def _cut(
+    amplitude: np.ndarray, q2_cut: float | None, model: PulseModel | None, efficiency: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cut across these amplitudes. It varies only where Q² is no χ²."""
+    known = amplitude[np.isfinite(amplitude)]
+    ends = np.array([known.min(), known.max()] if len(known) else [0.0, 1.0])
+    grid = np.linspace(ends[0], ends[1], _CUT_POINTS)
+    if model is not None and (measured := model.cut(grid, efficiency)) is not None:
+        return grid, measured
+    return ends, np.full(2, np.nan if q2_cut is None else q2_cut)

@@ -146,8 +146,7 @@ class Cell(Mapping[str, Any]):
     @property
     def drawn(self) -> DrawnRecords | None:
         """Some of the cell's records with their fits, or None if the result has kept none."""
-        stored = stored_draw(self._result, self._row)
-        return None if stored is None else drawn_records(stored, self, self.model)
+        return drawn_of(self._result, self._row, self.model)
 
     def q2_histogram(self, when: When) -> hist.Hist:
         """Return this cell's Q², ``before`` or ``after`` the correction."""
@@ -203,9 +202,12 @@ def _read_draws(folder: str, manifest: dict[str, Any], constants: pa.Table) -> d
     return {row: table.slice(i, 1) for i, row in enumerate(rows.tolist()) if row >= 0}
 
 
-def stored_draw(result: Result, row: int) -> dict[str, Any] | None:
-    """Return the drawn records of a row of the constants as they are stored, if there are any."""
-    return result._draws[row].to_pylist()[0] if row in result._draws else None
+def drawn_of(result: Result, row: int, model: PulseModel | None) -> DrawnRecords | None:
+    """Return the drawn records of a row of the constants, which has this model."""
+    if row not in result._draws:
+        return None
+    stored, efficiency = result._draws[row].to_pylist()[0], result.manifest["options"]["efficiency"]
+    return drawn_records(stored, Cell(result, row), model, efficiency)
 
 
 def rows_of(result: Result, cell_id: int) -> np.ndarray:

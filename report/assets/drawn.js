@@ -21,8 +21,8 @@ function recordsChart(drawn, passed) {
   });
 }
 
-function cutChart(drawn, cell, range) {
-  const q2 = [...drawn.q2, cell.q2_cut].filter((value) => value > 0);
+function cutChart(drawn, range) {
+  const q2 = [...drawn.q2, ...drawn.cut[1]].filter((value) => value > 0);
   const [low, high] = q2.length ? [Math.min(...q2), Math.max(...q2)] : [1, 10];
   const points = (passed) => drawn.q2.map((value, i) =>
     (Boolean(drawn.passed[i]) === passed && value > 0 && drawn.amplitude[i] != null ? value : null));
@@ -37,7 +37,7 @@ function cutChart(drawn, cell, range) {
     series: [
       { ...cloud, y: points(true), tone: "after cloud", name: "passed" },
       { ...cloud, y: points(false), tone: "before cloud", name: "rejected" },
-      { x: range, y: [cell.q2_cut, cell.q2_cut], tone: "model", name: cell.q2_cut && "cut" },
+      { x: drawn.cut[0], y: drawn.cut[1], tone: "model", name: drawn.cut[1][0] && "cut" },
       { x: [], y: [], tone: "bad band", name: doubted.length && "not vouched for" },
     ],
     x: { label: "Amplitude", range, spacing: 70 },
@@ -66,7 +66,7 @@ function drawnCharts(cell) {
   const range = padded(drawn.spectrum.edges, 0.03);
   return [
     recordsChart(drawn, true), recordsChart(drawn, false),
-    cutChart(drawn, cell, range), spectrumChart(drawn.spectrum, range),
+    cutChart(drawn, range), spectrumChart(drawn.spectrum, range),
   ];
 }
 
