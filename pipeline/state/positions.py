@@ -325,7 +325,7 @@ class Positions:
 def look_at(file: EventFile, options: ReadOptions) -> Portion:
     """Return all of a file's whole records as a portion, reading little."""
     name = redact(file.path)
-    records = whole_records(file, options) if file.size else None
+    records = whole_records(file, options)
     with blame(file.path), open_file(file.path) as stream:
         if records is None:
             ends = sorted({file.size // 2, file.size})
