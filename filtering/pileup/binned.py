@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: The error of interpolating between raw samples, over the pulse's fourth difference. This covers
-#: the worst case, a rise that starts with a kink.
-ROUGHNESS = 1 / 24
+#: The error of interpolating between raw samples, over the pulse's fourth difference. It covers a
+#: rise that starts with a kink, and makes Q² of two simulated pulses a χ².
+ROUGHNESS = 1 / 12
 
 
 @dataclass(frozen=True)

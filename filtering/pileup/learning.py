@@ -189,6 +189,8 @@ def allow_for_luminosity(
     change = np.where(mended[rows], slope, 0)[:, None] * unread
     shapes.shape[rows] += change
     shapes.psi[rows] += change
+    error = (mended[rows] * np.sqrt(sums.used / spread / power))[:, None] * unread
+    shapes.psi_error[rows] = np.hypot(shapes.psi_error[rows], error)
     return mended, reported
 
 

@@ -1,96 +1,145 @@
-"""The compiled form of `Filter` for `ofcal reconstruct`: one pulse of a fixed shape a record."""
+"""One pulse a record: by the cell's filter, by its pulse model, or through saturation."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..cells import Cells
 from ..compiled.jit import compiled, frozen, length, prefetch
 from ..compiled.simd import load, total
 from ..ofc import Filter
+from ..template.start import pulses_of
+from ..template.stored import templates_of
+from ..template.templates import Templates
+from .joint_fit import Events, fit_alone, with_empty_at_usual_time
+from .measured import Measured
 
-# A cell's row of the table: its rails; then N levels that are taken off the samples; then the N
-# rows of `Filter.weights` and `Filter.residual`, with the sign of the pulses.
-LOW_RAIL, HIGH_RAIL, LEVELS = range(3)
+# A cell's row of the table: its rails, and the noise of its amplitude; then N levels that are taken
+# off the samples; then the N rows of `Filter.weights` and `Filter.residual`, with the pulses' sign.
+LOW_RAIL, HIGH_RAIL, NOISE, LEVELS = range(4)
 _AHEAD = 10
 
 
 @dataclass(frozen=True)
 class SinglePulse:
-    """The filters of n cells, packed for the kernel."""
+    """The fits of n cells.
 
-    table: np.ndarray
-    fitted: int
+    Attributes
+    ----------
+    levels, rails
+        The record without a pulse (n, N), and the lowest and highest level (n, 2), in ADC counts.
+    period
+        As in `pulses_of`: the sampling period, and whether it was stated.
+    """
 
-    @classmethod
-    def of(cls, filters: Filter, levels: np.ndarray, rails: np.ndarray, sign: float) -> SinglePulse:
-        """Pack filters with the levels (n, N) of records without a pulse, and the rails (n, 2)."""
-        matrix = sign * np.concatenate([filters.weights, filters.residual], axis=1)
-        table = np.concatenate([rails, levels, matrix.reshape(len(matrix), -1)], axis=1)
-        return cls(frozen(table), filters.weights.shape[1])
+    cells: Cells
+    filters: Filter
+    levels: np.ndarray
+    rails: np.ndarray
+    sign: float
+    period: tuple[float, bool]
 
-    def __call__(self, rows: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return W·s (K, e), Q² (e,) and which records reach a rail. All are NaN in row −1."""
-        fitted, q2 = np.empty((self.fitted, len(rows))), np.empty(len(rows))
-        saturated = np.empty(len(rows), bool)
-        _apply(
-            length(samples.shape[1]),
-            frozen(rows),
-            frozen(samples),
-            self.table,
-            fitted,
-            q2,
-            saturated,
-        )
-        return fitted, q2, saturated
+    @cached_property
+    def models(self) -> Templates | None:
+        return templates_of(self.cells)
 
-    def clipped(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Return which samples (e, N) are at a rail."""
-        rails = self.table[rows, :LEVELS]
-        return (samples <= rails[:, LOW_RAIL, None]) | (samples >= rails[:, HIGH_RAIL, None])
+    @cached_property
+    def pulses(self) -> Templates:
+        """Those of all cells. A job with fixed shapes alone may never need them."""
+        return pulses_of(self.cells, *self.period)
+
+    @cached_property
+    def modelled(self) -> np.ndarray:
+        """(n + 1,): whether a cell has a model. Row −1, of events without a cell, has none."""
+        has = np.zeros(len(self.cells), bool) if self.models is None else self.models.present
+        return np.append(has, False)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        return self.filters.amplitude_noise
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        matrix = self.sign * np.hstack([self.filters.weights, self.filters.residual])
+        parts = [self.rails, self.noise, self.levels, matrix.reshape(len(matrix), -1)]
+        return frozen(np.column_stack(parts))
+
+    def by_filter(self, rows: np.ndarray, samples: np.ndarray) -> tuple[Measured, np.ndarray]:
+        """Return what the filters give, NaN in row −1, and which records reach a rail."""
+        (count, size), fit = samples.shape, self.cells.fit
+        values, at_rail = np.empty((6, count)), np.empty(count, bool)
+        given = (frozen(rows), frozen(samples), self._table, fit.time, fit.pedestal)
+        _apply_filters(length(size), *given, *values, at_rail)
+        no_others, no_fault = np.zeros((count, 0)), np.zeros(count, np.int8)
+        return Measured(*values, np.zeros(count), no_fault, no_others, no_others), at_rail
+
+    def events(self, rows: np.ndarray, samples: np.ndarray, at_rail: np.ndarray) -> Events:
+        """Return raw records less their `levels`, and with their clipped samples marked."""
+        clipped, some = np.zeros(samples.shape, bool), np.flatnonzero(at_rail)
+        low, high = self.rails[rows[some]].T[:, :, None]
+        clipped[some] = (samples[some] <= low) | (samples[some] >= high)
+        records = samples - self.levels.take(rows, axis=0)
+        return Events(rows, records if self.sign > 0 else -records, clipped, np.zeros(len(rows)))
+
+    def by_model(self, events: Events) -> Measured:
+        """Fit events of cells with a model, or with clipped samples."""
+        pulses = self.pulses if self.models is None or events.clipped.any() else self.models
+        return with_empty_at_usual_time(pulses, events, fit_alone(pulses, events), self.noise)
 
 
 @compiled
-def _apply(
+def _apply_filters(
     size: tuple[int, ...],
     rows: np.ndarray,
     samples: np.ndarray,
     table: np.ndarray,
-    fitted: np.ndarray,
+    fits_time: bool,
+    fits_pedestal: bool,
+    amplitude: np.ndarray,
+    error: np.ndarray,
+    time: np.ndarray,
+    pedestal: np.ndarray,
     q2: np.ndarray,
-    saturated: np.ndarray,
+    ndf: np.ndarray,
+    at_rail: np.ndarray,
 ) -> None:
-    n, k = len(size), len(fitted)
+    """The compiled form of `Filter.amplitude`, `Filter.time` and `Filter.quality_factor`."""
+    n, k = len(size), 1 + int(fits_time) + int(fits_pedestal)
+    products = np.empty(n)
     for event in range(len(rows)):
         prefetch(table, rows[min(event + _AHEAD, len(rows) - 1)], table.shape[1])
-        if rows[event] < 0:
-            fitted[:, event], q2[event], saturated[event] = np.nan, np.nan, False
+        row = rows[event]
+        if row < 0:
+            amplitude[event] = error[event] = time[event] = pedestal[event] = np.nan
+            q2[event], ndf[event], at_rail[event] = np.nan, np.nan, False
             continue
-        row, raw, squares = rows[event], load(samples, event, 0, size), 0.0
-        low, high, at_rail = table[row, LOW_RAIL], table[row, HIGH_RAIL], False
+        low, high, reached = table[row, LOW_RAIL], table[row, HIGH_RAIL], False
         for j in range(n):
-            at_rail |= (samples[event, j] <= low) | (samples[event, j] >= high)
-        pulse = raw - load(table, row, LEVELS, size)
+            reached |= (samples[event, j] <= low) | (samples[event, j] >= high)
+        pulse, squares = load(samples, event, 0, size) - load(table, row, LEVELS, size), 0.0
         for i in range(n):
-            value = total(load(table, row, LEVELS + (i + 1) * n, size) * pulse)
-            if i < k:
-                fitted[i, event] = value
-            else:
-                squares += value * value
-        q2[event], saturated[event] = squares, at_rail
+            products[i] = total(load(table, row, LEVELS + (i + 1) * n, size) * pulse)
+            if i >= k:
+                squares += products[i] ** 2
+        amplitude[event], error[event] = products[0], table[row, NOISE]
+        time[event] = products[1] / products[0] if fits_time and products[0] != 0 else np.nan
+        pedestal[event] = products[k - 1] if fits_pedestal else np.nan
+        q2[event], ndf[event], at_rail[event] = squares, n - k, reached
 
 
 @compiled
 def p_values(q2: np.ndarray, ndf: np.ndarray) -> np.ndarray:
-    """Return `Filter.p_value` for degrees of freedom that are whole, and one for all or for each.
+    """Return `Filter.p_value` for degrees of freedom that are whole, which is a finite sum.
 
-    It is then a finite sum. NaN where there is no degree of freedom.
+    It is NaN where there is no degree of freedom.
     """
     chances = np.empty(len(q2))
     for event in range(len(q2)):
-        half, freedom = min(q2[event], 1e300) / 2, ndf[min(event, len(ndf) - 1)]
+        half, freedom = min(q2[event], 1e300) / 2, ndf[event]
         if not (q2[event] >= 0 and freedom >= 1):
             chances[event] = np.nan
             continue

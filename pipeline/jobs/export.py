@@ -63,7 +63,7 @@ def export(
         histograms = _histograms(result, rows) if suffix == ".root" else {}
     count, warnings = len(constants), []
     if phases is not None:
-        from ...transforms.procedures.phase_grid import phase_grid  # It loads numba.
+        from ..phase_grid import phase_grid  # It loads numba.
 
         constants, warnings = phase_grid(read_conditions(source, need_shape=True), phases)
     constants = _with_offsets(_with_raw_ofcs(constants))

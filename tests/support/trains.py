@@ -1,14 +1,19 @@
 """Records of a collider's calorimeter, with white noise of 1 and pile-up of 20 on average."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from ofcal.filtering import Settings
 from ofcal.filtering.template.columns import pulse_columns
+from ofcal.filtering.template.start import sample_times, through_samples
 from ofcal.schemas import conditions_from_table
+from ofcal.schemas.events.batch import EventBatch
+from ofcal.transforms.procedures.front_end import front_end_of
 from ofcal.transforms.procedures.noise import noise_measurement
+from ofcal.transforms.procedures.prepare import cells_of, prepare
+from ofcal.transforms.procedures.reconstruction import Choices, Reconstructor
 
 from . import run, table_of
 
@@ -75,3 +80,27 @@ def measured(pulse, occupancy, events=3000, wider=1.0, cells=1, sign=1, with_sha
     for name in sorted(set(shapes.column_names) - set(table.column_names)):
         table = table.append_column(name, shapes[name])
     return table
+
+
+def reconstruct(records, table, multi_pulse=True, cell=None, **settings):
+    """The columns of ``ofcal reconstruct --sum-x2`` as arrays, and its counts."""
+    known = prepare(conditions_from_table(table), Settings(**settings))
+    cell = np.zeros(len(records), np.int64) if cell is None else cell
+    choices = Choices(sum_x2=True, multi_pulse=multi_pulse)
+    batch, front_end = EventBatch(cell, None, records), front_end_of(known[0])
+    columns, counts = Reconstructor(*known, choices)(front_end(batch) if front_end else batch)
+    return {name: values.to_numpy(False) for name, values in columns.items()} | {"counts": counts}
+
+
+def with_columns(table, **columns):
+    for name, values in zip(columns, table_of(**columns).columns, strict=True):
+        table = table.drop_columns([name] * (name in table.column_names))
+        table = table.append_column(name, values)
+    return table
+
+
+def model_of(pulse):
+    """The true pulse as a model with `arrival`, free to come 20 ns early or late."""
+    cells = cells_of(conditions_from_table(shapes_of(pulse)), Settings(fit="time").fitted)
+    model = through_samples(cells, sample_times(cells, 25.0))
+    return replace(model, arrivals=np.array([[-30.0, -20, 20, 30]]))

@@ -8,38 +8,24 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import rms, table_of
-from support.trains import BIPOLAR, PEDESTAL, UNIPOLAR, measured, records_of, shapes_of
+from support.recorded import Digitiser, calibrate_files, write_records
+from support.trains import (
+    BIPOLAR,
+    PEDESTAL,
+    UNIPOLAR,
+    measured,
+    model_of,
+    reconstruct,
+    records_of,
+    shapes_of,
+    with_columns,
+)
 
 from ofcal.filtering import Settings
 from ofcal.filtering.pileup.single_pulse import p_values
-from ofcal.filtering.template.start import sample_times, through_samples
 from ofcal.filtering.template.stored import as_columns
 from ofcal.schemas import conditions_from_table
-from ofcal.schemas.events.batch import EventBatch
-from ofcal.transforms.procedures.prepare import cells_of, prepare
-from ofcal.transforms.procedures.reconstruction import Choices, Reconstructor
-
-
-def reconstruct(records, table, multi_pulse=True, cell=None, **settings):
-    known = prepare(conditions_from_table(table), Settings(**settings), records.shape[1])
-    cell = np.zeros(len(records), np.int64) if cell is None else cell
-    choices = Choices(sum_x2=True, multi_pulse=multi_pulse)
-    columns, counts = Reconstructor(*known, choices)(EventBatch(cell, None, records))
-    return {name: values.to_numpy(False) for name, values in columns.items()} | {"counts": counts}
-
-
-def with_columns(table, **columns):
-    for name, values in zip(columns, table_of(**columns).columns, strict=True):
-        table = table.drop_columns([name] * (name in table.column_names))
-        table = table.append_column(name, values)
-    return table
-
-
-def model_of(pulse):
-    """The true pulse as a model with `arrival`, free to come 20 ns early or late."""
-    cells = cells_of(conditions_from_table(shapes_of(pulse)), Settings(fit="time").fitted)
-    model = through_samples(cells, sample_times(cells, 25.0))
-    return replace(model, arrivals=np.array([[-30.0, -20, 20, 30]]))
+from ofcal.transforms.procedures.passing import hints
 
 
 def test_p_values_are_those_of_a_chi2():
@@ -221,3 +207,79 @@ def test_among_crossings_the_arrival_time_is_held_to_those_seen():
     found, fixed = (reconstruct(records, t) for t in (table, measured(UNIPOLAR, 0.3)))
     assert rms(found["amplitude"] - true) < 0.5 * rms(fixed["amplitude"] - true)
     assert np.median(abs(found["time"] - time)) < 0.5
+
+
+@pytest.mark.parametrize("modelled", [False, True])
+@pytest.mark.parametrize("delay", [-50.0, 50.0])
+def test_a_later_pulse_has_a_positive_delay_among_crossings(modelled, delay):
+    table = with_columns(shapes_of(UNIPOLAR), pileup_noise=[1e-3])
+    table = with_columns(table, **as_columns(model_of(UNIPOLAR)) if modelled else {})
+    record = PEDESTAL + [1000, 300] @ UNIPOLAR.at(np.array([2.0 * modelled, delay]))
+    found = reconstruct(record[None], table)
+    assert found["other_delays"][0].tolist() == [delay]
+    assert found["other_amplitudes"][0][0] == pytest.approx(300, abs=2)
+    assert found["time"][0] == pytest.approx(2.0 * modelled, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("jitter", "stated", "warns"),
+    [(0, None, False), (0.2, None, False), (1, None, True), (1, 1, False)],
+)
+def test_the_errors_of_large_pulses_allow_for_jitter(jitter, stated, warns):
+    rng, pileup = np.random.default_rng(0), records_of(UNIPOLAR, 0.2, 2000, (0, 1e-9))[0]
+    true, time = rng.uniform(400, 700, 2000), rng.normal(0, jitter, 2000)
+    table = with_columns(measured(UNIPOLAR, 0.3), **{"time_jitter": [stated]} if stated else {})
+    found = reconstruct(pileup + true[:, None] * UNIPOLAR.at(time), table)
+    told = hints(conditions_from_table(table), found["counts"], Settings())
+    assert any("time_jitter" in text for text in told) == warns
+    if not warns:
+        assert rms((found["amplitude"] - true) / found["amplitude_error"]) < 1.4
+
+
+@pytest.fixture(scope="module")
+def long_records(tmp_path_factory):
+    """A digitiser, and a function that gives the multi-pulse fit of its pulses (P, e) in noise."""
+    digitiser = Digitiser(length=160, onset=50, jitter=2, heights=(200, 2000))
+    path = tmp_path_factory.mktemp("long") / "clean.parquet"
+    constants = calibrate_files([write_records(path, digitiser.records(600)[0])]).constants
+
+    def fit(heights, times):
+        pulses = (heights[:, :, None] * digitiser.pulse(times[:, :, None])).sum(axis=0)
+        records = np.random.default_rng(1).normal(digitiser.pedestal + pulses, digitiser.white)
+        return reconstruct(records, constants)
+
+    return fit
+
+
+def test_a_second_pulse_in_a_long_record_fits_as_well_as_the_first(long_records):
+    rng = np.random.default_rng(0)
+    time, delay = rng.uniform(-2, 2, 150), rng.uniform(8, 40, 150)
+    found = long_records(np.outer([2000, 1000], np.ones(150)), np.array([time, time + delay]))
+    assert found["passed"].mean() > 0.9
+    assert np.median(found["q2"] / found["ndf"]) < 1.2
+    assert rms(found["amplitude"] / 2000 - 1) < 0.005
+    assert np.median(abs([delays[0] for delays in found["other_delays"]] - delay)) < 0.1
+
+
+def test_the_triggered_pulse_is_reported_though_a_larger_one_follows(long_records):
+    rng = np.random.default_rng(0)
+    time, delay = rng.uniform(-2, 2, 150), rng.uniform(6, 9, 150)
+    own, other = rng.uniform(200, 600, 150), rng.uniform(800, 1500, 150)
+    found = long_records(np.array([own, other]), np.array([time, time + delay]))
+    passed = found["passed"]
+    assert passed.mean() > 0.7
+    assert abs(found["amplitude"] / own - 1)[passed].max() < 0.15
+    assert rms(((found["amplitude"] - own) / found["amplitude_error"])[passed]) < 1.5
+    assert np.std((found["time"] - time)[passed]) < 0.3
+    assert (
+        np.median(abs([delays[0] for delays in found["other_delays"][passed]] - delay[passed]))
+        < 0.2
+    )
+
+
+def test_of_two_pulses_in_time_for_the_trigger_only_the_first_can_pass():
+    table = with_columns(shapes_of(UNIPOLAR), **as_columns(model_of(UNIPOLAR)))
+    records = PEDESTAL + [[1000, 400], [400, 1000]] @ UNIPOLAR.at(np.array([-19.0, 19.0]))
+    found = reconstruct(records, table)
+    assert found["status"].tolist() == ["ok", "ambiguous"]
+    assert_allclose(found["amplitude"], 1000, atol=5)

@@ -8,20 +8,19 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ...filtering.cells import Cells
-from ...filtering.settings import Settings
-from ...filtering.status import with_filter_problems
-from ...filtering.template import start
-from ...filtering.template.stored import templates_of
-from ...filtering.template.templates import Templates
-from ...schemas.conditions.table import Conditions
-from ...schemas.errors import InputError
-from ...schemas.keys import PHASE_MASK, Keys, pack_phase
-from ...schemas.limits import MAX_CELLS
-from ...schemas.own_columns import Life, names_of
-from ...schemas.results.files import list_column
-from . import tables
-from .prepare import cells_of, prepare, with_found_bad
+from ..filtering.cells import Cells
+from ..filtering.settings import Settings
+from ..filtering.status import with_filter_problems
+from ..filtering.template import start
+from ..filtering.template.templates import Templates
+from ..schemas.conditions.table import Conditions
+from ..schemas.errors import InputError
+from ..schemas.keys import PHASE_MASK, Keys, pack_phase
+from ..schemas.limits import MAX_CELLS
+from ..schemas.own_columns import Life, names_of
+from ..schemas.results.files import list_column
+from ..transforms.procedures import tables
+from ..transforms.procedures.prepare import cells_of, prepare, with_found_bad
 
 #: These describe the pulse at one phase, so the rows of other phases must not have them.
 _OF_ONE_PHASE = {*names_of(Life.PREDICTION), "made_with_model", "phase"} - {"threshold_unit"}
@@ -77,22 +76,22 @@ def _templates(
     cells: Cells, settings: Settings, phases: Sequence[float]
 ) -> tuple[Templates, list[str]]:
     """Return the best that is known of each pulse between its samples, and where that is little."""
-    times = start.sample_times(cells, settings.period, settings.has_chosen("period"))
-    templates, learned = start.through_samples(cells, times), templates_of(cells)
-    guessed, warnings = templates.present, []
+    templates = start.pulses_of(cells, settings.period, settings.has_chosen("period"))
+    # A model without `arrival` knows its pulse only at the samples, like a fixed shape.
+    if len(rows := np.flatnonzero(templates.terms.any(axis=1) & ~templates.arrival)):
+        between = start.through_samples(cells[rows], templates.times[rows])
+        templates = templates.with_rows(rows, replace(between, terms=np.zeros_like(between.terms)))
+    guessed, timed, warnings = templates.present & ~templates.arrival, templates.arrival, []
     if (fine := start.fine_pulse(cells)) is not None:
-        guessed = guessed & ~fine[0]
-    if learned is not None:
-        timed = np.flatnonzero(learned.arrival)
-        templates, guessed = templates.with_rows(timed, learned[timed]), guessed & ~learned.arrival
-        first, last = -learned.arrivals[timed, 2], -learned.arrivals[timed, 1]
-        slack = learned.spacing[timed] / 10
-        if beyond := int(((min(phases) < first - slack) | (max(phases) > last + slack)).sum()):
-            warnings.append(
-                f"In {beyond:,} cells some phases lie beyond those of the pulses that taught the "
-                f"template, typically {np.median(first):.3g} to {np.median(last):.3g}. Their OFCs "
-                "there are an extrapolation."
-            )
+        guessed &= ~fine.has
+    first, last = -templates.arrivals[timed, 2], -templates.arrivals[timed, 1]
+    slack = templates.spacing[timed] / 10
+    if beyond := int(((min(phases) < first - slack) | (max(phases) > last + slack)).sum()):
+        warnings.append(
+            f"In {beyond:,} cells some phases lie beyond those of the pulses that taught the "
+            f"template, typically {np.median(first):.3g} to {np.median(last):.3g}. Their OFCs "
+            "there are an extrapolation."
+        )
     if guessed.any() and any(phases):
         warnings.append(
             f"In {guessed.sum():,} cells the pulse is known only at its samples, so the OFCs of "
