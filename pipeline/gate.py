@@ -84,10 +84,16 @@ def through_gate(constants: pa.Table, earlier: Earlier | None) -> Gated:
         listed = Keys.from_table(new)[:0]
     if drift and drift["drifted"]:
         slowly = f", {drift['crept']:,} of them slowly" if drift["crept"] else ""
-        first = Keys.from_table(pa.Table.from_pylist(drift["cells"][:1])).describe(0)
+        first = cell_name(drift["cells"][0])
         warnings.append(f"Cells that drifted: {drift['drifted']:,}{slowly}. The worst is {first}.")
     reference = _moved_on(reference, in_force, listed)
     return Gated(in_force, gate.not_good(new), reference, record, drift, warnings)
+
+
+def cell_name(cell: dict[str, Any]) -> str:
+    """Name a cell that `Gated.gate` or `Gated.drift` lists."""
+    named = (name for name in KEY_COLUMNS if cell.get(name) is not None)
+    return " ".join(f"{name.removesuffix('_id')} {cell[name]}" for name in named)
 
 
 def gate_record(in_force: pa.Table) -> dict[str, Any]:

@@ -177,7 +177,7 @@ class Sets:
             if (column := (batch.extras or {}).get(Axis(axis).column)) is not None:
                 at = moments(column)
                 outside = at < first if last == LATEST else (at < first) | (at > last)
-                counts[f"outside {number}"] = np.count_nonzero(outside & (at != UNKNOWN))
+                counts[f"outside {number}"] = int(np.count_nonzero(outside & (at != UNKNOWN)))
         return counts
 
 

@@ -6,12 +6,11 @@ import json
 from typing import Any
 
 from ...schemas.errors import InputError
-from ...schemas.keys import KEY_COLUMNS
 from ...schemas.results import watch_folder
 from ...schemas.storage.urls import join, redact
 from ...schemas.store.history import Entry, Store, open_store, withdrawn_by
 from ...schemas.validity import LATEST, Span
-from ..gate import gate_record
+from ..gate import cell_name, gate_record
 from ..publishing import Decision, Target, for_history, knock_on
 from ..publishing import publish as publish_result
 from ..summary import Summary, tally
@@ -115,20 +114,17 @@ def _of_publication(record: dict[str, Any]) -> list[str]:
         lines.append(f"Accepted by a person: {', '.join(record['accepted'])}.")
     if kept := sum(gate["kept"].values()):
         lines.append(f"Held back, and kept their last good constants: {tally(gate['kept'])}.")
-        named = [f"{_key(c)} ({c['held_back']}) kept {c['kept_from']}" for c in gate["cells"]]
+        named = [f"{cell_name(c)} ({c['held_back']}) kept {c['kept_from']}" for c in gate["cells"]]
         lines += _some(named, kept)
     if drift and drift["drifted"]:
         lines.append(f"Drifted: {drift['drifted']:,} of {drift['compared']:,}.")
         pace = {"last_good": "since its last good constants", "reference": "slowly"}
-        lines += _some([f"{_key(c)}, {pace[c['since']]}" for c in drift["cells"]], drift["drifted"])
+        lines += _some(
+            [f"{cell_name(c)}, {pace[c['since']]}" for c in drift["cells"]], drift["drifted"]
+        )
     return lines
 
 
 def _some(cells: list[str], count: int) -> list[str]:
     rest = [f"and {count - _NAMED:,} more"] if count > _NAMED else []
     return [f"  {text}" for text in (*cells[:_NAMED], *rest)]
-
-
-def _key(cell: dict[str, Any]) -> str:
-    named = (name for name in KEY_COLUMNS if cell.get(name) is not None)
-    return " ".join(f"{name.removesuffix('_id')} {cell[name]}" for name in named)

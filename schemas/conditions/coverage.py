@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from ..errors import InputError
 from ..events.batch import ReadOptions
 from ..events.layout import layout_of
-from ..events.plan import plan, read_extras
+from ..events.plan import plan, read_extras, read_range
 from ..events.run_and_time import EXTRAS, converted_extras
 from ..events.sources import FileRange
 from ..parsing.arrow import nulls
@@ -40,8 +40,11 @@ def moments(column: pa.Array) -> np.ndarray:
 
 def coverage_of(pieces: Sequence[FileRange], options: ReadOptions) -> Coverage:
     """Return the runs and times of all these pieces. A column that is unreadable is left out."""
-    for axes in ((Axis.RUN, Axis.TIME), (Axis.RUN,), (Axis.TIME,)):
+    for axes in ([Axis.RUN, Axis.TIME], [Axis.RUN], [Axis.TIME]):
         try:
+            # Most digitisers' files have neither column, and one look at them is then enough.
+            if not _has_any(pieces[:1], options, axes):
+                break
             by_file = coverage_by_file(pieces, options, axes)
         except InputError:  # A calibration needs neither column, so it is not stopped by them.
             continue
@@ -53,15 +56,21 @@ def coverage_by_file(
     pieces: Sequence[FileRange], options: ReadOptions, axes: Sequence[Axis]
 ) -> list[Coverage]:
     """Return what each file's pieces cover on these axes."""
-    options = replace(options, extras=tuple(axis.column for axis in axes))
+    options = replace(options, extras=tuple(axis.column for axis in axes), noise_select=None)
     files: dict[str, list[FileRange]] = {}
     for piece in pieces:
         files.setdefault(piece.path, []).append(piece)
 
     def of_file(own: list[FileRange]) -> Coverage:
-        batches = _from_footer(own, options) if own[0].format == "parquet" else None
-        batches = _from_rows(own, options) if batches is None else batches
-        return Coverage.around(span for extras in batches for span in _spans(extras))
+        listed = _from_footer(own, options) if own[0].format == "parquet" else None
+        found = _around(_from_rows(own, options) if listed is None else listed)
+        if options.select is None or not found.spans:
+            return found
+        # Only the selected events count, and only a reading of the rows tells which those are.
+        batches = (b.extras or {} for piece in own for b in read_range(piece, options) if len(b))
+        if (runs := found.along(Axis.RUN)) and runs.first == runs.last:
+            return Coverage() if next(batches, None) is None else found
+        return _around(batches)
 
     with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(of_file, files.values()))
@@ -85,6 +94,15 @@ def first_moment(files: Sequence[EventFile], options: ReadOptions, axis: Axis) -
     return None
 
 
+def _has_any(pieces: Sequence[FileRange], options: ReadOptions, axes: Sequence[Axis]) -> bool:
+    options = replace(options, extras=tuple(axis.column for axis in axes))
+    return next(_from_rows(pieces, options), None) is not None
+
+
+def _around(batches: Iterable[Mapping[str, pa.Array]]) -> Coverage:
+    return Coverage.around(span for extras in batches for span in _spans(extras))
+
+
 def _spans(extras: Mapping[str, pa.Array]) -> list[Span]:
     known = {a: moments(extras[a.column].drop_null()) for a in Axis if a.column in extras}
     return [
@@ -94,9 +112,11 @@ def _spans(extras: Mapping[str, pa.Array]) -> list[Span]:
     ]
 
 
-def _from_rows(pieces: list[FileRange], options: ReadOptions) -> Iterator[Mapping[str, pa.Array]]:
+def _from_rows(
+    pieces: Sequence[FileRange], options: ReadOptions
+) -> Iterator[Mapping[str, pa.Array]]:
     for piece in pieces:
-        for extras in read_extras(piece, options):
+        for extras in read_extras(piece, replace(options, select=None)):
             if not extras:  # The file has neither column.
                 return
             yield extras
@@ -121,6 +141,8 @@ def _from_footer(
             next(file.iter_batches(1, [pieces[0].start], [leaf[0]], use_threads=False), None)
             listed = [group.column(stored.index(leaf)).statistics for group in groups]
             if not all(one is not None and one.has_min_max for one in listed):
+                return None
+            if listed[0].physical_type == "INT96":  # Spark's old timestamps.
                 return None
             ends = [end for one in listed for end in (one.min_raw, one.max_raw)]
             extremes[name] = pa.array(ends, kind)

@@ -68,8 +68,8 @@ def graded(
         grade, kept_from = grades(constants), constants[KEPT_FROM]
         why = np.where(kept_from.is_valid().to_numpy(), constants[HELD_BACK].to_numpy(), why)
     if accept is not None:
-        accept = accept & constants["ofc_a"].is_valid().to_numpy()
-        grade, why = np.where(accept, Grade.OK, grade), np.where(accept, None, why)
+        taken = np.logical_and(accept, constants["ofc_a"].is_valid().to_numpy())
+        grade, why[taken] = np.where(taken, Grade.OK, grade), None
     if hold is not None:
         grade = np.where(hold, Grade.UNCORRECTED, grade)
         why = np.where(hold, "held: by a person's decision", why)
@@ -171,7 +171,7 @@ def mismatch(new: pa.Table, earlier: pa.Table) -> str | None:
 
 def _form(constants: pa.Table) -> dict[str, object]:
     def first(name: str) -> object:
-        values = constants[name].drop_null() if name in constants.column_names else ()
+        values = constants[name].drop_null() if name in constants.column_names else []
         return values[0].as_py() if len(values) else None
 
     return {

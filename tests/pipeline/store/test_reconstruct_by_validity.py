@@ -161,10 +161,29 @@ def test_runs_and_times_are_found_with_and_without_a_footer(tmp_path):
     text = events.set_column(1, "run", pa.repeat("first", len(events)))
     pq.write_table(text, tmp_path / "text.parquet")
     times = {"time": ["2024-05-01T00:00:00Z", "2024-05-03T00:00:01.199000Z"]}
-    for name in ("e", "bare", "groups", "text"):
+    pq.write_table(events, tmp_path / "spark.parquet", use_deprecated_int96_timestamps=True)
+    for name in ("e", "bare", "groups", "text", "spark"):
         work = plan(list_files([str(tmp_path / f"{name}.parquet")]), ReadOptions())
         found = coverage_of(work.pieces, work.options).described()
         assert found == (times if name == "text" else {"run": [1, 3]} | times)
+
+
+def test_only_selected_events_decide_from_where_a_result_is_valid(tmp_path):
+    write_mixed(tmp_path / "a.parquet", (1,))
+    events = write_mixed(tmp_path / "b.parquet", (2, 3)).drop_columns("samples")
+    seconds = events["timestamp"].cast(pa.timestamp("s"), safe=False)
+    events = events.set_column(2, "timestamp", seconds)
+    for i in range(3):
+        events = events.append_column(f"sample_{i}", events["cell_id"])
+    pacsv.write_csv(events, tmp_path / "c.csv")
+    pq.write_table(events, tmp_path / "d.parquet")
+    for names in (["a.parquet", "b.parquet"], ["c.csv"], ["d.parquet"]):
+        files = list_files([str(tmp_path / name) for name in names])
+        for select, last_day in (("run > 2", 3), (None, 3), ("run < 3", 2)):
+            work = plan(files, ReadOptions(select=select))
+            found = coverage_of(work.pieces, work.options).described()
+            assert found["run"][0] == (3 if select == "run > 2" else 3 - len(names))
+            assert found["time"][1].startswith(f"2024-05-0{last_day}T00:00:01")
 
 
 def test_runs_that_were_set_up_apart_keep_their_own_bins(ofcal):

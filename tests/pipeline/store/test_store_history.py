@@ -20,6 +20,7 @@ from ofcal.pipeline.gate import Earlier, through_gate
 from ofcal.pipeline.jobs.store import history, revert
 from ofcal.pipeline.publishing import Decision, Target, publish
 from ofcal.schemas import InputError, OfcalError, read_conditions
+from ofcal.schemas.results.gate import as_offered
 from ofcal.schemas.store import history as history_module
 from ofcal.schemas.store import tables
 from ofcal.schemas.store.address import shown
@@ -214,6 +215,24 @@ def test_a_thin_cell_keeps_its_shape_but_follows_a_pedestal_that_was_measured(re
     now = through_gate(thin, Earlier("run 1", good)).constants
     assert now["pedestal"].to_pylist() == [1006, 1000, 1000]
     assert now["shape"].equals(good["shape"])
+
+
+def test_the_gate_goes_by_the_whole_key_whatever_types_the_columns_have(results):
+    def keyed(run, ids, gains, own):
+        table = pq.read_table(f"{results[run]}/constants.parquet").drop_columns("cell_id")
+        for name, values in {"cell_id": ids, "gain": np.int32(gains), "own": own}.items():
+            table = table.append_column(name, [values])
+        return table
+
+    earlier = keyed(1, np.array([7, 7, 8]), [0, 1, 0], ["a", "b", "c"])
+    new = keyed(4, np.array([7, 7, 2**63], np.uint64), [0, 1, 0], [1, 2, 3])
+    gated = through_gate(new, Earlier("run 1", earlier))
+    assert gated.constants["cell_id"].to_pylist() == [7, 7, 2**63, 8]
+    assert gated.constants["shape"].to_pylist() == [
+        table["shape"][row].as_py()
+        for table, row in ((new, 0), (earlier, 1), (new, 2), (earlier, 2))
+    ]
+    assert as_offered(gated.constants, gated.set_aside)["shape"].equals(new["shape"])
 
 
 def test_a_cell_that_a_result_lacks_stays(store, results, tmp_path):
