@@ -12,7 +12,6 @@ import pyarrow.fs as pafs
 from ...filtering.settings import Settings
 from ...filtering.sums.cell_sums import CellSums
 from ...schemas.conditions.raw import Origin
-from ...schemas.conditions.table import Conditions
 from ...schemas.conditions.timeline import chosen
 from ...schemas.errors import OfcalError
 from ...schemas.events.batch import ReadOptions
@@ -23,7 +22,8 @@ from ...schemas.results.files import ATTEMPT, write_manifest
 from ...schemas.storage.publish import TABLE_MANIFEST, check_destination, publish_folder
 from ...schemas.storage.urls import filesystem, redact
 from ...transforms.procedures.diagnostics import row_hints
-from ...transforms.procedures.reconstruction import FATES, Choices
+from ...transforms.procedures.passing import hints
+from ...transforms.procedures.reconstruction import FATES, Choices, measured_rows
 from ...transforms.reconstruct import WriteParts
 from ..in_force import InForce, Sets
 from ..inputs import DamagedFilesError, Inputs, reading_warnings, without_damaged_files
@@ -117,7 +117,7 @@ def reconstruct(
         counts = {name: found.get(name, 0) for name in ("rows_read", *left_out, "no_key", *FATES)}
         used = in_force.used(found)
         warnings = [*in_force.warnings(found), *reading_warnings(work), *row_hints(counts)]
-        warnings += _hints(conditions, found, settings)
+        warnings += hints(conditions, found, settings)
         record = {
             "inputs": described_inputs(files, inputs.conditions, work.skipped, inputs.phase, used),
             "options": described | {"stored_cuts": stored_cuts, "multi_pulse": multi_pulse},
@@ -127,13 +127,12 @@ def reconstruct(
         passed = found.get("passed", 0)
         content = manifest("reconstruct", **record, counts=counts, passed=passed)
         write_manifest(content, folder, TABLE_MANIFEST)
-    measured = counts["ok"] + counts["saturated"] - found["unmeasured"]
     lines = [
         f"Read {counts.pop('rows_read'):,} rows: {tally(counts)}. {passed:,} pass the Q² cut.",
         *_versions(used),
         f"Results are in {redact(output)}",
     ]
-    return Summary(lines, warnings, 0 if measured else 3)
+    return Summary(lines, warnings, 0 if measured_rows(found) else 3)
 
 
 def _versions(used: Sequence[Origin]) -> list[str]:
@@ -145,48 +144,3 @@ def _versions(used: Sequence[Origin]) -> list[str]:
         f"Used version{'s' * (len(stored) > 1)} {which} of {stored[0].path}. "
         f"--as-of {stored[0].as_of} repeats this."
     ]
-
-
-def _hints(conditions: Conditions, counts: Mapping[str, int], settings: Settings) -> list[str]:
-    hints = []
-    if counts["no_conditions"]:
-        hints.append(
-            f"{counts['no_conditions']:,} rows match no conditions, which start with "
-            f"{conditions.keys.describe(0)}. Check that both use the same ids."
-        )
-    if counts["loosened"]:
-        hints.append(
-            f"{counts['loosened']:,} of the {counts['passed']:,} rows that pass do so only by a "
-            "loosened cut: in their cells Q² is no χ², so q2_cut was measured on the events, and "
-            "spoilt pulses pass too. See ofcal report, or cut at the χ² quantile with "
-            f"--efficiency {settings.efficiency}."
-        )
-    if counts["doubtful"]:
-        hints.append(
-            f"{counts['doubtful']:,} rows are of cells whose calibration found pulses spread in "
-            "time or far from the prediction, so their amplitudes may be biased. See ofcal report."
-        )
-    if counts["unmeasured"]:
-        hints.append(
-            f"{counts['unmeasured']:,} of the {counts['saturated']:,} saturated rows have too few "
-            "other samples for a fit, and are left without values."
-        )
-    if counts["misfit"]:
-        hints.append(
-            f"{counts['misfit']:,} rows are of cells whose calibration did not make Q² a χ². "
-            "Where that is because the shape misfits, --multi-pulse takes the misfit for other "
-            "pulses. See ofcal report, and try calibrate --model auto."
-        )
-    if counts["guessed"]:
-        hints.append(
-            f"In the cells of {counts['guessed']:,} rows the pulse outlasts the record, so the "
-            "tails of earlier pulses were extrapolated. Make the conditions from the whole pulse "
-            "with ofcal conditions."
-        )
-    if counts["far_unknown"]:
-        hints.append(
-            f"In the cells of {counts['far_unknown']:,} rows, pulses from before the record reach "
-            "into it, and the conditions describe no pile-up. If there is any, measure it on "
-            "random triggers with ofcal noise --refine 0, or it will bias the amplitudes."
-        )
-    return hints

@@ -200,6 +200,13 @@ def test_runs_that_were_set_up_apart_keep_their_own_bins(ofcal):
     assert passed("out") > 0.95
 
 
+def test_a_cell_that_was_held_back_for_a_fault_is_warned_of(ofcal, results):
+    for run in (1, 5):
+        publish(results[run], Target("k.db"))
+    pq.write_table(events_of(5, [52] * 3, late=[0, 0, 12]), "e.parquet")
+    assert "ofcal history" in ofcal("reconstruct e.parquet --conditions k.db -o out")
+
+
 def test_a_cell_keeps_its_pulse_model_among_cells_with_other_ones(ofcal):
     rng = np.random.default_rng(0)
     for run, spread, counts in ((1, 4, 1500), (2, 1, [1500, 30])):
