@@ -3,7 +3,8 @@
     python benchmarks/false_alarms.py
 
 Each cell gets a noise run of its own, a calibration from the prediction, a second one from the
-first on other events, and a comparison of the two. docs/explain/verdicts.md gives the figures.
+first on other events, and a comparison of the two. docs/validation.md gives the figures. A fixed
+shape's drawn records are checked only in up to 200 cells, so run it with --cells 200 too.
 """
 
 import argparse
@@ -71,12 +72,13 @@ def main() -> None:
     parser.add_argument("--events", type=int, default=3000, help="of each cell in each run")
     parser.add_argument("--noise-records", type=int, default=1000)
     parser.add_argument("--one-pass", action="store_true")
+    parser.add_argument("--model", default="fixed")
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
 
     rng, settings, columns = (
         np.random.default_rng(given.seed),
-        Settings(one_pass=given.one_pass),
+        Settings(one_pass=given.one_pass, model=given.model),
         {},
     )
     for spectrum in SPECTRA:

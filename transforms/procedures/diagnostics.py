@@ -19,7 +19,7 @@ from .findings import Found
 #: The flat filter's amplitude is far from the pulse's height beyond this factor.
 FLAT_SCALE = 2.5
 _FROM_DRAWN = {
-    Outcome.MOVED: "Pedestal, noise or pulse has moved too far from the constants in force",
+    Outcome.MOVED: "The pulse, pedestal or noise has moved too far from the constants in force",
     Outcome.NOT_IN_FORCE: "No constants were in force for the pulses",
 }
 #: These findings have warnings of their own below, which also weigh how many cells share them.

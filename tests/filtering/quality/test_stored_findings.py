@@ -8,6 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from ofcal.schemas.findings import (
+    FINDINGS,
+    Harm,
     doubts_column,
     findings_column,
     findings_of,
@@ -56,3 +58,9 @@ def test_earlier_formats_are_judged_by_their_own_columns():
         low, high = vouched_range(pq.read_table(path))
         assert (low == -np.inf).all()
         assert (high == np.inf).all()
+
+
+def test_the_guide_lists_every_finding_under_its_harm():
+    guide = (Path(__file__).parents[3] / "docs/guides/warnings.md").read_text()
+    sections = dict(zip(reversed(Harm), guide.split("\n## ")[1:4], strict=True))
+    assert [name for name, one in FINDINGS.items() if f"`{name}`" not in sections[one.harm]] == []
