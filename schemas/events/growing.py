@@ -33,7 +33,10 @@ class _Beginning(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         left = max(self._size - self._at, 0)
-        data = self._source.read_at(left if size < 0 else min(size, left), self._at)
+        size = left if size < 0 else min(size, left)
+        data = self._source.read_at(size, self._at) if size else b""
+        if len(data) < size:  # Rotation may empty a file while it is open.
+            raise InputError(SHORTER)
         self._at += len(data)
         return data
 
@@ -42,8 +45,7 @@ def beginning(source: pa.NativeFile, size: int) -> pa.NativeFile:
     """Return a file as it was when it had this size, whatever is appended to it."""
     if source.size() < size:
         raise InputError(SHORTER)
-    # Arrow keeps the size that a file had when it was opened.
-    return source if source.size() == size else pa.PythonFile(_Beginning(source, size), "r")
+    return pa.PythonFile(_Beginning(source, size), "r")
 
 
 def is_plain(text: Text) -> bool:
