@@ -144,6 +144,32 @@ class Bench:
         )
         row("5% pile-up, `--one-pass`", once, *figures, ratios)
 
+    def passes(self) -> None:
+        dataset = Dataset(self.rows, pileup=0.05, spectrum="exponential")
+        titles = ("Time", "Peak memory", "Passes", "Shape error", "Pulls", "Bare decodes")
+        heading(f"{self.rows:,} rows, exponential spectrum, 5% pile-up", *titles)
+        bare = self.peer("decode", dataset)
+        row("one bare decode", bare, 1, "", "", 1)
+        for title, options in (("default", ()), ("`--one-pass`", ("--one-pass",))):
+            cost = self.ofcal(dataset, *options)
+            row(title, cost, *self.accuracy(dataset), f"{cost.seconds / bare.seconds:.2f}")
+
+    def pooling(self) -> None:
+        cells = self.rows // 500
+        heading(f"{cells:,} cells", "Time", "Peak memory", "Shape error", "Pulls", "Ratios")
+        for events in (30, 150):
+            dataset = Dataset(cells * events, cells, spectrum="exponential")
+            alone = self.ofcal(dataset, "--min-events", 10)
+            row(f"{events} events each, `--min-events 10`", alone, *self.accuracy(dataset)[1:], "")
+            pooled = self.ofcal(dataset, "--min-events", 10, "--pool")
+            ratios = pooled.seconds / alone.seconds, pooled.megabytes / alone.megabytes
+            row(
+                "with `--pool`",
+                pooled,
+                *self.accuracy(dataset)[1:],
+                "{:.2f}, {:.2f}".format(*ratios),
+            )
+
     def accuracy(self, dataset: Dataset) -> tuple[int, str, str]:
         """Return the last run's passes, and the RMS of its shapes' errors and of their pulls."""
         result = self.scratch / "result"
@@ -151,7 +177,7 @@ class Bench:
         error = matrix(constants["shape"]) - dataset.right_shapes()
         pulls = error / matrix(constants["psi_error"])
         passes = json.loads((result / "manifest.json").read_text())["passes"]
-        return passes, f"{np.mean(error**2) ** 0.5:.2e}", f"{np.mean(pulls**2) ** 0.5:.2f}"
+        return passes, f"{np.mean(error**2) ** 0.5:.2e}", f"{np.nanmean(pulls**2) ** 0.5:.2f}"
 
     def decoder(self) -> None:
         dataset = Dataset(self.rows, pileup=0.05)
@@ -211,7 +237,10 @@ class Bench:
             row(title, cost, f"{cost.seconds / base:.2f} × `import {module}` ({base:.2f} s)")
 
 
-PARTS = ("pileup", "peers", "options", "decoder", "detector", "scaling", "layouts", "startup")
+PARTS = (
+    *("passes", "pileup", "peers", "options", "decoder"),
+    *("detector", "pooling", "scaling", "layouts", "startup"),
+)
 
 
 def heading(*titles: str) -> None:
@@ -235,8 +264,8 @@ def main() -> None:
     parser.add_argument("--repeat", type=int, default=3)
     parser.add_argument("--data", type=Path, default=PEERS.parents[1] / "build" / "bench")
     given = parser.parse_args()
-    if set(given.parts) - set(PARTS) or given.rows < 20_000_000:
-        parser.error("name only known parts, and 20 million rows or more")
+    if set(given.parts) - set(PARTS) or given.rows < 5_000_000:
+        parser.error("name only known parts, and 5 million rows or more")
     started = time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(given.rows, given.repeat, given.data, Path(scratch))

@@ -29,7 +29,7 @@ from ..sums.drawn import Draw, sums_of_drawn
 from ..sums.request import Request, SumRequest
 from .estimator import no_moments
 from .q2_pass import After, trial_request, trial_steps
-from .rejection import Rejection
+from .rejection import FEW_PULSES, Rejection
 from .solution import Shapes, solve_shapes
 from .start import Start
 from .trial import Trial
@@ -115,8 +115,7 @@ def learn(
     if tried_own is not None and drawn is not None:
         changed = tried_own != is_corrected(learned.outcome)
         if settings.pool:
-            # The peers move a shape by about its error, and so the Q² of n events by one part in n.
-            is_drawn = due & (selected <= drawn.taken.shape[1])
+            is_drawn = due & (selected < FEW_PULSES)
             due &= changed & ~is_drawn
         else:
             due &= changed | (learned.outcome == Outcome.POOLED)
@@ -148,7 +147,7 @@ def _measure_drawn(
     def measure(part: slice) -> None:
         rows = some[part]
         steps = trial_steps(cells[rows], start[rows], final[rows], settings, cut=False, judged=True)
-        after.take(rows, sums_of_drawn(SumRequest(start.selection[rows], steps), drawn(rows)))
+        after.take(rows, sums_of_drawn(SumRequest(start.selection[rows], steps), drawn(rows)[:, -FEW_PULSES:]))
 
     if len(some):
         in_blocks(measure, len(some), drawn.values_each)

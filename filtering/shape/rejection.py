@@ -40,6 +40,9 @@ IMPOSSIBLE = 1e-10
 #: no verdict notices, and its χ² is at most the second number times that of a confirming step.
 #: Each step is a fraction of the one before, so the next would only confirm it.
 UNSEEN_Q2, NEARLY_CONFIRMED = 0.01, 10
+#: With ``--pool``, peers move a shape by about its error, and so the Q² of n events by one part in
+#: n. Below this many it is measured again, from the drawn pulses, which are then all there are.
+FEW_PULSES = 20
 #: Cells are few, and their events worth keeping, if they hold at most this share of all events.
 FEW_EVENTS = 1 / 16
 
@@ -119,7 +122,7 @@ class Rejection:
             rows = rows[again]
             # Once a histogram has shown a χ², it says more than the drawn pulses can.
             needed = self._cutting & ((self.trial.scale != 1) | (self._corrections == 0))
-            whole = self._settings.pool & (self._selected <= self._drawn.taken.shape[1])
+            whole = self._settings.pool & (self._selected < FEW_PULSES)
             self._drawn.keep(needed | whole)
             new.clear()  # Whoever sent it holds on to it until the next request.
 
