@@ -147,7 +147,8 @@ def _measure_drawn(
     def measure(part: slice) -> None:
         rows = some[part]
         steps = trial_steps(cells[rows], start[rows], final[rows], settings, cut=False, judged=True)
-        after.take(rows, sums_of_drawn(SumRequest(start.selection[rows], steps), drawn(rows)[:, -FEW_PULSES:]))
+        request = SumRequest(start.selection[rows], steps)
+        after.take(rows, sums_of_drawn(request, drawn(rows)[:, -FEW_PULSES:]))
 
     if len(some):
         in_blocks(measure, len(some), drawn.values_each)

@@ -17,6 +17,9 @@ LEAST_SAMPLE = 8
 LEAST_LOSS, MOST_LOSS, LOSS_PER_OUTLIER = 1e-4, 0.02, 0.5
 #: Of a spread along one direction, the widest-tailed case, 99% is within 15 times the median.
 SPREAD_MARGIN = 15
+#: Q² is put down to noise if it grows more slowly than this power of Ã², where a poor shape has the
+#: power 1. That can be told only if the two halves of the pulses differ by this factor in Ã².
+NOISE_POWER, LEAST_LEVER = 1 / 3, 4
 
 
 def quantile(values: np.ndarray, fraction: float, axis: int = 1) -> np.ndarray:
@@ -36,6 +39,7 @@ def spread(q2: np.ndarray, amplitudes: np.ndarray, ndf: int) -> tuple[np.ndarray
     The scale is the median Q² of the smaller pulses over a χ²'s, and the widening the median of
     Q²/Ã². They are 1 and 0 unless too few pulses fit for outliers to be the cause. Outliers may
     crowd among the larger pulses, as pile-up does, so there it is enough that a third fit.
+    Where Q² does not grow with the amplitude, the noise is understated, and only the scale rises.
     """
     fits = chdtri(ndf, 0.1)
     small = amplitudes <= quantile(amplitudes, 0.5)[:, None]
@@ -46,7 +50,26 @@ def spread(q2: np.ndarray, amplitudes: np.ndarray, ndf: int) -> tuple[np.ndarray
     level = np.fmin(quantile(np.where(small, q2, np.nan), 0.5), quantile(q2, 0.5))
     scale[wide] = np.where(level > fits, level / chdtri(ndf, 0.5), 1)
     widening[wide] = quantile(q2 / amplitudes[wide] ** 2, 0.5)
+
+    noisy = _is_the_same_at_all_amplitudes(q2, amplitudes[wide], small)
+    rows = np.flatnonzero(wide)[noisy]
+    scale[rows], widening[rows] = np.fmax(quantile(q2, 0.5)[noisy] / chdtri(ndf, 0.5), 1), 0
     return scale, widening
+
+
+def _is_the_same_at_all_amplitudes(
+    q2: np.ndarray, amplitudes: np.ndarray, small: np.ndarray
+) -> np.ndarray:
+    """Whether the larger half of the pulses is clearly larger, and yet fits about as well."""
+
+    def ratio(values: np.ndarray) -> np.ndarray:
+        larger, smaller = (
+            quantile(np.where(half, values, np.nan), 0.5) for half in (~small, small)
+        )
+        return larger / smaller
+
+    lever = ratio(amplitudes) ** 2
+    return (lever > LEAST_LEVER) & (ratio(q2) < lever**NOISE_POWER)
 
 
 def q2_cuts(ndf: int, outliers: np.ndarray, scale: np.ndarray, widening: np.ndarray) -> np.ndarray:

@@ -169,3 +169,17 @@ def test_a_stated_rail_reaches_constants_that_average_their_samples(site):
     result = results(ReadEvents(str(site.inbox)), step)[0, 1200]
     assert result.counts["saturated"] == (records.max(axis=1) == 3500).sum() > 100
     assert_like_the_command(result, site.at_once("--saturation=3500", "--refine=0"))
+
+
+def test_noise_events_and_pooling_are_the_same_in_both(site):
+    pulses, empty = site.table(60), site.table(100, empty=1)
+    table = pa.concat_tables([pulses, empty]).append_column("kind", pa.array([1] * 240 + [2] * 400))
+    table = table.set_column(1, "samples", pa.array(list(column(table, "samples") + 6)))
+    pq.write_table(table, site.inbox / "a.parquet")
+    expected = site.at_once("--noise-select", "kind == 2", "--pool", "--refine=0")
+    settings = Settings(noise_select="kind==2", pool=True, refine=0)
+    step = Calibrate(read_conditions(site.conditions), settings)
+    result = results(ReadEvents(str(site.inbox)), step)[0, 640]
+    assert_like_the_command(result, expected)
+    np.testing.assert_allclose(column(result, "pedestal_shift"), 6, atol=1)
+    assert set(column(result, "status")) == {"pooled"}

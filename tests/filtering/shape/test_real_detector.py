@@ -279,6 +279,12 @@ def test_sparse_cells_are_pooled_with_an_honest_error(donors):
     )
 
 
+def test_understated_noise_does_not_let_pile_up_teach_the_shape():
+    sim = Simulated(60, 3000, spectrum="exponential", pileup=0.05)
+    result = calibrate(sim.events, sim.conditions(sigma=sim.detector.sigma / 1.5))
+    assert rms(sim.shape_errors(result)) < 1.2 * rms(sim.shape_errors(sim.calibrate()))
+
+
 def test_gains_and_phases_are_cells_of_their_own_and_pools_of_their_own():
     base = Detector.make(4, np.random.default_rng(0), spread=0)
     sim = Simulated(4, 2000, detector=replace(base, shape=base.shape + 0.01 * np.eye(4, 5)))
