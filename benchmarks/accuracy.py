@@ -1,4 +1,4 @@
-"""Print the accuracy table of docs/explain/method.md, in both modes. It takes about a minute."""
+"""Print the accuracy table of docs/validation.md, in both modes. It takes about a minute."""
 
 from __future__ import annotations
 
