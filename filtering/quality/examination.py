@@ -108,6 +108,17 @@ def examine(records: FittedRecords, spans: np.ndarray, sigma: np.ndarray) -> Exa
         faults.not_proportional[at.rows] = response.bends
         sound_below[at.rows] = response.sound_below
 
+    # The cut may remove the heights at which the response breaks, and so hide the break from the
+    # check above. Pile-up can fill a band too, but its records are unlike each other.
+    could_lose_a_band = (clear & ~records.passed).sum(axis=1) > checks.BAND_SIZE / 2
+    for at in _equal_numbers(clear & could_lose_a_band[:, None]):
+        response = checks.response_of(readings.at(at))
+        hidden = response.breaks & checks.loses_a_band(records.passed[at], records.amplitude[at])
+        faults.uneven_cut[at.rows] |= hidden
+        distorted_pass = hidden & faults.not_proportional[at.rows]
+        faults.broken_response[at.rows[distorted_pass]] = True
+        sound_below[at.rows[distorted_pass]] = response.sound_below[distorted_pass]
+
     # A change in the run also makes two populations, those make the response jump, and so on.
     explained = np.zeros(len(sigma), bool)
     for fault in faults:

@@ -66,6 +66,7 @@ def judge_q2(
     judged: np.ndarray,
     settings: Settings,
     fixed: Filter | None = None,
+    varies: np.ndarray | bool = False,
 ) -> Arrays:
     """Return the verdicts (n,) on the Q² of any pulse model, each cell on its own.
 
@@ -78,6 +79,9 @@ def judge_q2(
         ``trend`` counts the events that are no outliers. ``q2_excess`` is as `excess` there.
     fixed
         The filter that gave Q², if the model is one fixed shape.
+    varies
+        Whether a cell's model has variation. Q² then understates how far pile-up has raised a
+        pulse, so the largest records cannot be told from pile-up here. The `checks` judge them.
     """
     after, edges, trend = sums["after"], settings.fine_edges, Trend.of(sums["trend"])
     events, records = after.sum(axis=1, dtype=float), noise_run.noise_records(cells)
@@ -99,7 +103,8 @@ def judge_q2(
     mean_fits = abs(sums["after_total"] / events / ndf - 1) < 0.1 + 5 * scatter + 3 * excess
     restored = np.where(piled_up, mean_fits, restored)
 
-    dependent, (offset, bends) = largest_misfit(sums["bands"]), np.zeros((2, len(after)), bool)
+    dependent = largest_misfit(sums["bands"]) & np.logical_not(varies)
+    offset, bends = np.zeros((2, len(after)), bool)
     restored &= ~dependent
     noise = np.zeros(len(after)) if fixed is None else fixed.amplitude_noise
     if fixed is not None:

@@ -68,6 +68,14 @@ def test_a_break_is_found_and_the_heights_below_it_are_vouched_for(response, hei
     assert vouched_high == pytest.approx(1650, abs=300)
 
 
+def test_a_break_is_also_found_where_the_cut_removes_the_heights_around_it(heights, rng):
+    signal, height = heights * pulse(), heights[..., 0]
+    stepped, clipped = np.where(signal > 1200, 0.8 * signal, signal), np.minimum(signal, 2000)
+    passed = (height < 1200) | (height > 2200)
+    assert examined(stepped, rng, passed=passed)[0] == {"broken_response"}
+    assert examined(clipped, rng, passed=height < 2000)[0] == {"uneven_cut"}
+
+
 def test_a_smooth_bend_is_no_break(heights, rng):
     strong, slight = (heights * pulse(1 + bend * heights[..., 0] / 3000) for bend in (0.07, 0.02))
     assert examined(strong, rng)[0] == {"not_proportional"}
