@@ -14,6 +14,7 @@ from ...schemas.events.batch import ReadOptions
 from ...schemas.events.formats.parquet import open_parquet
 from ...schemas.events.layout import layout_of
 from ...schemas.events.plan import from_arrow
+from ...schemas.parsing.arrow import Lists, is_list
 from ...schemas.storage.listing import EventFile
 from ...schemas.storage.work_folders import write_errors
 from ..state.positions import Portion
@@ -43,18 +44,26 @@ def events_in(message: bytes | None, options: ReadOptions) -> pa.Table:
         table.validate(full=True)
     else:
         raise InputError(f"it is neither Parquet nor Arrow IPC: it begins with {message[:12]!r}.")
-    # One file of Arrow's cannot hold a dictionary that changes from batch to batch.
-    table = table.cast(pa.schema([(f.name, _plain(f.type)) for f in table.schema]))
+    table = pa.table([_plain(column) for column in table.columns], names=table.column_names)
     deque(from_arrow(table, options), maxlen=0)
     return table
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
+def _plain(column: pa.ChunkedArray) -> pa.Array:
+    """Return a column in the form that is quickest to read, and that any batch can share."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_primitive(array.type):
+        return array
+    if is_list(array.type) and (lists := Lists.of(array)).width:
+        return pa.FixedSizeListArray.from_arrays(lists.values, lists.width)
+    return array.cast(_without_dictionaries(array.type))
+
+
+def _without_dictionaries(kind: pa.DataType) -> pa.DataType:
+    """One file of Arrow's cannot hold a dictionary that changes from batch to batch."""
     if pa.types.is_dictionary(kind):
         return kind.value_type
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-        return pa.list_(_plain(kind.value_type))
-    return kind
+    return pa.list_(_without_dictionaries(kind.value_type)) if is_list(kind) else kind
 
 
 @dataclass
