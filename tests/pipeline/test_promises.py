@@ -25,29 +25,33 @@ NAMES = {
     "schemas": "EventSource InputError OfcalError Records conditions_from_table read_conditions "
     "record_reader result_file",
     "transforms": "Calibrate Calibration ReadEvents",
-    "report": "Cell PulseModel Result load_result",
+    "report": "Cell DrawnRecords PulseModel Result load_result",
 }
 METHOD = (
     "threshold fit estimator refine min-events flat polarity saturation keep-time lambda "
-    "efficiency period q2-edges model one-pass"
+    "efficiency period q2-edges model one-pass pool noise-select"
 )
 SETUP = "noise pulse-window quiet-samples max-shift bins"
-JOB = "conditions output config samples phase column runner master workers"
+JOB = "conditions output config samples phase column select runner master workers"
 FLAGS = {
     "simulate": "output overwrite config cells events spectrum seed noise-events gains n-samples "
     "spread jitter empty pileup late bursts crosstalk saturation arrival nonlinearity variation "
-    "occupancy pileup-mean digitiser",
+    "occupancy pileup-mean digitiser run topic kafka-config",
     "conditions": "output overwrite config n-samples period start phases derivative sigma "
     "autocorrelation pedestal pileup-noise gain",
     "noise": f"{JOB} overwrite skip-bad-files refine min-events polarity saturation",
     "ofc": "conditions output overwrite config fit flat efficiency samples phase column "
     "pileup-noise",
     "inspect": f"{SETUP} output overwrite config threshold fit polarity saturation period samples "
-    "column skip-bad-files",
-    "calibrate": f"{JOB} {METHOD} {SETUP} overwrite skip-bad-files state",
-    "watch": f"{JOB} {METHOD} state window allowed-lateness",
+    "column select skip-bad-files",
+    "calibrate": f"{JOB} {METHOD} {SETUP} overwrite skip-bad-files state metrics "
+    "publish from-run from-time",
+    "watch": f"{JOB} {METHOD} state window allowed-lateness publish metrics keep kafka-config",
+    "publish": "to from-run from-time accept hold note config",
+    "history": "json",
+    "revert": "note",
     "reconstruct": f"{JOB} overwrite skip-bad-files fit polarity saturation efficiency sum-x2 "
-    "multi-pulse",
+    "multi-pulse as-of",
     "compare": "",
     "report": "output overwrite cell",
     "export": "output overwrite cell phases",

@@ -61,7 +61,7 @@ def test_each_trouble_is_found_and_nothing_else(troubled, healthy):
     found = dict(zip(flagged["cell_id"], flagged["findings"], strict=True))
     not_ok = (cells.UNKNOWN, cells.DEAD, cells.SPARSE, cells.BROKEN, cells.MASKED)
     assert found == {
-        IDS[cells.NOISIER]: ["not_restored"],
+        IDS[cells.NOISIER]: ["wrong_noise", "not_restored"],
         IDS[cells.BENT]: ["amplitude_dependent"],
         IDS[cells.PILED_UP]: ["outliers"],
         IDS[cells.ODD]: ["unlike_peers"],

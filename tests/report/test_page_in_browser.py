@@ -66,7 +66,7 @@ def test_open_cells_with_the_keyboard(visit, troubled):
     expect(page.locator("#cell-title")).to_have_text(f"Cell {IDS[NOISIER]}")
     titles = ["Pulse shape", "Correction Ψ, with errors", "Q²: core", "Q²: tails"]
     assert drawn(page, "dialog") == [*CUT, *titles, "Amplitude OFCs", "Time OFCs"]
-    expect(page.locator("dialog .advice").first).to_contain_text("Measure the noise again")
+    expect(page.locator("dialog .advice").first).to_contain_text("Check the stated noise")
     shown = page.locator("dialog tbody td:nth-child(6)").all_inner_texts()
     stored = load_result(troubled.result).cell(order[0])["ofc_a"]
     assert list(map(float, shown)) == pytest.approx(stored, rel=1e-4)

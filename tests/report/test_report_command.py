@@ -109,7 +109,10 @@ def test_a_rare_finding_is_not_crowded_out(troubled, tmp_path, monkeypatch):
     cells = page_data(tmp_path / "page.html")["cells"]
     assert {finding for cell in cells for finding in cell["findings"]} == {
         list(FINDINGS).index(name)
-        for name in ("not_restored", "amplitude_dependent", "outliers", "unlike_peers", "status")
+        for name in (
+            *("wrong_noise", "not_restored", "amplitude_dependent"),
+            *("outliers", "unlike_peers", "status"),
+        )
     }
     assert {str(IDS[row]) for row in (NOISIER, ODD, PILED_UP)} < {cell["id"] for cell in cells}
 
