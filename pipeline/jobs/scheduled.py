@@ -83,8 +83,7 @@ def calibrate_scheduled(
             inputs, settings = setup.applied(inputs, settings)
             opened = inputs.open(settings)
         run = _Run(state, *opened, pins, setup, output, overwrite, execution, target, health)
-        # A result that a crash or an outage kept from the store goes there before it is replaced.
-        earlier = run.send() if state.record.get("sent_to") == "" else Summary([])
+        earlier = run.catch_up()
         summary, files = run.count_with_retries(own)
         sent = run.send()
         rows = dict(read_manifest(output)["counts"]) if run.written() else {}
@@ -117,6 +116,15 @@ class _Run:
         except InputError:
             return None
         return origin.get("generation") if origin.get("id") == self.state.record["id"] else None
+
+    def catch_up(self) -> Summary:
+        """Publish a result that a crash or an outage kept from the store, before it is replaced."""
+        record = self.state.record
+        if self.target is None or record.get("sent_to") != "":
+            return Summary([])
+        if self.written() != record["sums_generation"]:
+            self._count(NewFiles([], self.inputs, Positions(self.state)))
+        return self.send()
 
     def send(self) -> Summary:
         """Publish the output to the store, unless that has been done or the output is behind."""

@@ -190,11 +190,16 @@ class Positions:
 
     def forget(self, present: Collection[str], before_ns: int) -> None:
         """Forget the oldest segments whose files are all gone, and last changed before a time."""
-        for name in list(self.segments):
-            positions = map(Position.restore, self._state.read_json(name))
-            if not any(p.mtime_ns >= before_ns or p.path in present for p in positions):
-                self.segments.remove(name)
-        self._load()
+        kept = list(self.segments)
+        for name in self.segments:
+            positions = list(map(Position.restore, self._state.read_json(name)))
+            if any(position.mtime_ns >= before_ns for position in positions):
+                break
+            if not any(position.path in present for position in positions):
+                kept.remove(name)
+        if kept != self.segments:
+            self.segments = kept
+            self._load()
 
     def stored(self) -> dict[str, Any]:
         """Return the ``files`` of the next commit, which must keep `segments`."""
@@ -284,7 +289,7 @@ class Positions:
             return whole
         if whole.start == whole.stop:
             return whole
-        if whole.grows and _share_a_probe(whole.probes, before.probes):
+        if whole.grows and _mostly_alike(whole.probes, before.probes):
             raise _rewritten(whole.name, whole.name)
         if self._has_moved(before):
             return whole
@@ -406,9 +411,11 @@ def _beginnings(probes: str) -> Iterator[str]:
     return (probes[:digits] for digits in range(0, len(probes) + 1, _PROBE_DIGITS))
 
 
-def _share_a_probe(ours: str, theirs: str) -> bool:
+def _mostly_alike(ours: str, theirs: str) -> bool:
+    """Tell whether two files agree in most of their larger probes, as after an edit in place."""
     places = range(_WEAK_DIGITS, min(len(ours), len(theirs)), _PROBE_DIGITS)
-    return any(ours[at : at + _PROBE_DIGITS] == theirs[at : at + _PROBE_DIGITS] for at in places)
+    same = [ours[at : at + _PROBE_DIGITS] == theirs[at : at + _PROBE_DIGITS] for at in places]
+    return 2 * sum(same) > len(same)
 
 
 def _rewritten(name: str, counted_as: str) -> BadFileError:

@@ -93,6 +93,7 @@ class Watcher:
         self._output.check(str(state.folder))
         self._last_poll: float | None = None
         self._last_portion, self._metrics_due = 0.0, 0.0
+        self._outage = ""
         self._told: Collection[str] = ()
         self._read: list[tuple[str, int]] = []
         for window in self.watermarks.unpublished():
@@ -113,8 +114,13 @@ class Watcher:
                 if stopped():
                     break
         except OutageError as error:  # Time stands still, so an outage makes nothing late.
-            self._tell([str(error)])
+            if self._outage != str(error):
+                log.warning("%s", error)
+            self._outage = str(error)
         else:
+            if self._outage:
+                log.info("the input can be read again")
+                self._outage = ""
             if not stopped():
                 self.watermarks.advance(now, elapsed, now - self._last_portion)
         if self.watermarks.forget_final():

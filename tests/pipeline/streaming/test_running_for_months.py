@@ -15,6 +15,7 @@ from ofcal.pipeline.publishing import Target
 from ofcal.pipeline.streaming import orders, watcher
 from ofcal.report import load_result
 from ofcal.schemas.errors import OfcalError
+from ofcal.schemas.storage import publish
 from ofcal.schemas.storage.access import info
 from ofcal.schemas.storage.hosts import HostError
 from ofcal.schemas.store.history import open_store
@@ -105,6 +106,20 @@ def test_a_scheduled_job_publishes_each_result_once_and_keeps_to_its_first_condi
     found = metrics_in(path)
     assert sum(value for key, value in found.items() if key[0] == "ofcal_rows") == 1800
     assert found["ofcal_cells_drifted",] == 0 and ("ofcal_lag_seconds",) in found
+
+
+def test_a_result_that_a_crash_kept_from_the_store_gets_there_before_the_next(site, monkeypatch):
+    def die(*_):
+        raise KeyboardInterrupt
+
+    store = site.root / "k.db"
+    site.write("1", run=1)
+    with monkeypatch.context() as patch:
+        patch.setattr(publish, "_seal", die)
+        assert site.calibrate("--publish", store) == 130
+    site.write("2", run=2)
+    assert site.calibrate("--publish", store) == 0
+    assert first_runs_in(store) == [1, 2]
 
 
 def test_the_age_of_constants_is_that_of_a_cell_s_last_good_run(site, monkeypatch):
