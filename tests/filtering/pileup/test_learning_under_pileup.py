@@ -143,3 +143,14 @@ def test_exported_ofcs_and_their_offset_give_the_amplitudes_of_reconstruct(ofcal
     offset = float(row["amplitude_offset"])
     assert abs(offset) > 1
     assert_allclose(by_hand - offset, column(pq.read_table("found"), "amplitude"), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"one_pass": True}], ids=["default", "one pass"])
+def test_a_change_of_luminosity_is_named_and_not_learned_as_the_shape(options):
+    conditions = measured(UNIPOLAR, 0.1, EVENTS, WIDER, CELLS)
+    events = events_of(records_of(UNIPOLAR, 0.05, CELLS * EVENTS, (10, 200))[0], CELLS)
+    result = calibrate(events, conditions, **options)
+    pulls = errors_of(UNIPOLAR, result, conditions)[1] / column(result, "psi_error")
+    assert rms(pulls) < 1.6
+    assert all("pileup_changed" in names for names in column(result, "findings"))
+    assert any("random triggers" in text for text in result.warnings)
