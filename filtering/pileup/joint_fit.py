@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +22,10 @@ from .arrays import ByRow
 from .design import Columns, design_of, fit_design
 from .measured import Fault, Measured
 from .others import OtherPulses
-from .stepwise import FREE, MODE, PULSE, TIME, Design, Solution
+from .stepwise import FREE, MODE, PULSE, TIME, Design
 
-#: The most turns of the two steps. A fit has settled once Q² moves by less than the second number,
-#: and the amplitude by less than that share of its error.
+#: The most turns of the two steps. A fit has settled once another would move Q² by less than the
+#: second number, and the amplitude by less than that share of its error.
 MOST_TURNS, SETTLED = 12, 0.2
 #: The most further pulses that are fitted at any time; the odds, before the data are seen, that a
 #: record holds one more; and by how much it must lower Q², which noise does once in some thousands.
@@ -55,6 +56,25 @@ class Events(ByRow):
     records: np.ndarray
     clipped: np.ndarray
     shift: np.ndarray
+
+
+class _Step(NamedTuple):
+    """One linear fit of e events.
+
+    Attributes
+    ----------
+    values
+        (e, K): of its columns.
+    of_others
+        (e, N): what it ascribes to the other pulses that have a delay.
+    left_out
+        (e,): how much of the record, in units of the noise, its linear steps in time miss.
+    """
+
+    found: Measured
+    values: np.ndarray
+    of_others: np.ndarray
+    left_out: np.ndarray
 
 
 def may_hold_more(found: Measured) -> np.ndarray:
@@ -124,18 +144,19 @@ class JointFit:
         """
         chosen = np.zeros(crossings.values.shape[:2])
 
-        def turn(some: np.ndarray, last: Measured) -> Measured:
+        def turn(some: np.ndarray, last: Measured) -> tuple[Measured, np.ndarray]:
             own, choices = events[some], crossings.take(some)
             rest = own.records - np.einsum("ep,epi->ei", chosen[some], choices.values)
             first = fit_alone(self._within_seen, replace(own, records=rest))
             # At first the model may have found a neighbour.
             time = np.where(np.isnan(last.q2), self.pulses.usual_time[own.rows], first.time)
-            new, solution = self._linear_fit(own, replace(first, time=time), choices, held=True)
-            chosen[some] = filled(solution.values[:, -chosen.shape[1] :])
-            return new
+            step = self._linear_fit(own, replace(first, time=time), choices, held=True)
+            new, chosen[some] = step.found, filled(step.values[:, -chosen.shape[1] :])
+            still = abs(new.q2 - last.q2) < SETTLED
+            still &= abs(new.amplitude - last.amplitude) < SETTLED * new.error
+            return new, still | ~self.pulses.terms[own.rows].any(axis=1)
 
-        modelled = self.pulses.terms[events.rows].any(axis=1)
-        found = _until_settled(turn, Measured.blank(len(chosen)), modelled)
+        found = _until_settled(turn, Measured.blank(len(chosen)))
         return replace(found, others=chosen, delays=np.full(chosen.shape, np.nan))
 
     def at_any_time(self, events: Events, alone: Measured) -> Measured:
@@ -171,24 +192,28 @@ class JointFit:
         apart = self._apart(events.rows, delays, np.column_stack([found.time, found.delays]))
         mean = np.fmax(abs(found.amplitude), LEAST_MEAN * found.error)[:, None]
         choices = Columns(PULSE, shapes, apart * OTHER_ODDS / delays.shape[1], mean)
-        solution = self._linear_fit(events, found, choices, most_steps=1)[1]
-        values = filled(solution.values[:, -delays.shape[1] :])
+        step = self._linear_fit(events, found, choices, most_steps=1)
+        values = filled(step.values[:, -delays.shape[1] :])
         found = found.with_places(found.others.shape[1] + 1)
         found.delays[:, -1] = delays[np.arange(len(values)), values.argmax(axis=1)]
         found.others[:, -1] = values.max(axis=1)
         return found
 
     def _with_delays_fitted(self, events: Events, found: Measured) -> Measured:
-        def turn(some: np.ndarray, last: Measured) -> Measured:
+        shapes = self.others.shapes(events.rows, found.delays)
+        others = np.einsum("ep,epi->ei", found.others, shapes)
+
+        def turn(some: np.ndarray, last: Measured) -> tuple[Measured, np.ndarray]:
             own = events[some]
-            others = np.einsum("ep,epi->ei", last.others, self.others.shapes(own.rows, last.delays))
-            first = fit_alone(self.pulses, replace(own, records=own.records - others))
+            first = fit_alone(self.pulses, replace(own, records=own.records - others[some]))
             about = replace(first, others=last.others, delays=last.delays)
             misaligned = self._is_misaligned(own.rows, last.time)
             about[misaligned] = replace(last, fault=np.zeros_like(last.fault))[misaligned]
-            return self._linear_fit(own, about)[0]
+            step = self._linear_fit(own, about)
+            others[some] = step.of_others
+            return step.found, (step.left_out < SETTLED / 2) | (step.found.others <= 0).any(axis=1)
 
-        return _until_settled(turn, found, np.ones(len(events.rows), bool))
+        return _until_settled(turn, found)
 
     def _with_triggered_first(self, events: Events, found: Measured) -> Measured:
         """Make the pulse that is closest to the times of triggered pulses the event's own.
@@ -280,11 +305,12 @@ class JointFit:
             self.others.shapes(rows, about.delays),
             self.others.slopes(rows, about.delays),
         ]
-        modes = [expected.modes, self.others.modes(rows, about.delays, others)]
+        modes = [expected.modes]
         if held:
             spread = np.fmax(abs(amplitude), about.error) * self._time_spread[rows]
             modes.insert(0, arrival * spread[:, None, None] * slope)
         groups = [Columns(FREE, np.hstack(free)), Columns(MODE, np.hstack(modes))]
+        groups += [Columns(MODE, self.others.modes(rows, about.delays, others))]
         groups += [Columns(TIME, ~arrival * slope, mean=self.jitter[rows, None])] * held
         groups += [] if choices is None else [choices]
 
@@ -306,9 +332,10 @@ class JointFit:
         choices: Columns | None = None,
         held: bool = False,
         most_steps: int | None = None,
-    ) -> tuple[Measured, Solution]:
+    ) -> _Step:
         """Fit the columns of `_design`, with any of the `choices` that are called for."""
         pulses, rows, places = self.pulses, events.rows, about.delays.shape[1]
+        free = _OTHERS + 2 * places
         design, groups = self._design(events, about, choices, held)
         arrival, spread = pulses.arrival[rows], self._time_spread[rows]
         time, records = filled(about.time) * arrival, events.records
@@ -321,9 +348,9 @@ class JointFit:
         step = quotient(solution.shift if held else values[:, _MOVED], solution.amplitude)
         time += np.where(arrival, step.clip(-pulses.spacing[rows], pulses.spacing[rows]), step)
         if held:
-            by_mode = pulses.usual_time[rows] + spread * values[:, _OTHERS + 2 * places]
+            by_mode = pulses.usual_time[rows] + spread * values[:, free]
             time = np.where(arrival, by_mode, time)
-        others, moved = np.split(values[:, _OTHERS : _OTHERS + 2 * places], 2, axis=1)
+        others, moved = np.split(values[:, _OTHERS:free], 2, axis=1)
         reach = np.diff(pulses.times[rows]).max(axis=1, keepdims=True) / 2
         is_pulse = design.kinds != MODE
         columns = np.hstack([group.values for group in groups if group.kind != MODE])
@@ -342,20 +369,25 @@ class JointFit:
         )
         if held:  # The search was held too, so it is no fault that it reached its end.
             found.fault[np.isfinite(found.q2) & (found.fault != Fault.TOO_HIGH)] = Fault.NONE
-        return found, solution
+        # A step of δτ leaves out about A·T″·δτ², and |T″| is about |T′|²/|T|.
+        shapes = np.append(_AMPLITUDE, _OTHERS + np.arange(places))
+        slopes, white = np.append(_MOVED, shapes[1:] + places), abs(values * design.lengths)
+        iterated = np.column_stack([arrival, np.ones((len(rows), places), bool)])
+        left_out = quotient(white[:, slopes] ** 2 * iterated, white[:, shapes], 0).sum(axis=1)
+        of_others = np.einsum("ek,eki->ei", values[:, _OTHERS:free], groups[0].values[:, _OTHERS:])
+        their_modes = slice(free + groups[1].values.shape[1], (design.kinds <= MODE).sum())
+        of_others += np.einsum("ek,eki->ei", values[:, their_modes], groups[2].values)
+        return _Step(found, values, of_others, left_out)
 
 
 def _until_settled(
-    turn: Callable[[np.ndarray, Measured], Measured], found: Measured, moves: np.ndarray
+    turn: Callable[[np.ndarray, Measured], tuple[Measured, np.ndarray]], found: Measured
 ) -> Measured:
-    """Give all events one turn, and those whose fit `moves` more, until it has settled."""
-    some = np.arange(len(moves))
+    """Give the events turns. Each returns the new fits of some, and which have settled."""
+    some = np.arange(len(found.q2))
     for _ in range(MOST_TURNS):
         if not len(some):
             break
-        last = found[some]
-        found[some] = new = turn(some, last)
-        still = abs(new.q2 - last.q2) < SETTLED
-        still &= abs(new.amplitude - last.amplitude) < SETTLED * new.error
-        some = some[moves[some] & ~still & np.isfinite(new.q2)]
+        found[some], settled = turn(some, found[some])
+        some = some[~settled & np.isfinite(found.q2[some])]
     return found

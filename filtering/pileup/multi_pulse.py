@@ -33,6 +33,9 @@ from .trigger_fit import fit_triggers
 PART_VALUES = 1_000_000
 #: Far crossings matter if a pulse in each would move the plain amplitude by this many pulses.
 FAR_SHARE = 0.5
+#: The extreme times of a calibration may be those of spoilt records. So they count only to this
+#: share of the distance between the deciles beyond those, which is 3.2σ of a Gaussian.
+BEYOND_DECILES = 0.75
 #: The set-up searches at least this many samples beyond the shifts that it saw.
 LEAST_MARGIN = 4
 
@@ -186,5 +189,8 @@ def _triggered_times(cells: Cells, others: OtherPulses) -> np.ndarray:
     at_most = np.sign(searched) * np.maximum(abs(searched) - LEAST_MARGIN, 0)
     shifts = filled(cells.column("record_arrivals", 2), at_most)
     half_sample = pulses.spacing[:, None] * [-0.5, 0.5]
-    aligned = np.where(pulses.arrival[:, None], pulses.arrivals[:, 1:3], half_sample)
+    early, _, late = pulses.typical.T[:, :, None]
+    margin = BEYOND_DECILES * (late - early)
+    seen = pulses.arrivals[:, 1:3].clip(early - margin, late + margin)
+    aligned = np.where(pulses.arrival[:, None], seen, half_sample)
     return aligned + filled(shifts * others.period[:, None])

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..cells import Cells
+from ..template import spline
 from ..template.arrays import filled
-from ..template.templates import Templates
+from ..template.templates import MEANS, Templates
 from .binned import RawPulses
 
 #: A record whose first sample is above this share of the peak is taken to begin after the rise.
@@ -76,20 +77,11 @@ class OtherPulses:
 
     def shapes(self, rows: np.ndarray, delays: np.ndarray) -> np.ndarray:
         """Return the pulses (e, P, N) at the reference amplitude."""
-        shapes, binned = np.zeros((*delays.shape, self.edges.shape[1] - 1)), self.averaged[rows]
-        if delays.size and not binned.all():
-            own, times = rows[~binned], self._times(rows[~binned], delays[~binned])
-            values = self.pulses.shape(own, times) * (times > self.onset[own, None])
-            shapes[~binned] = values.reshape(len(own), -1, shapes.shape[2])
-        if delays.size and self.raw is not None:
-            shapes[binned] = self.raw.means(rows[binned], self._edges(rows[binned], delays[binned]))
-        return shapes * np.isfinite(delays)[:, :, None]
+        return self._sampled(rows, delays, derivative=0)
 
     def slopes(self, rows: np.ndarray, delays: np.ndarray) -> np.ndarray:
-        """Return how `shapes` change with the delay. A difference also serves a sharp rise."""
-        step = self.pulses.spacing[rows, None] / 4
-        change = self.shapes(rows, delays + step) - self.shapes(rows, delays - step)
-        return change / (2 * step[:, :, None])
+        """Return how `shapes` change with the delay."""
+        return self._sampled(rows, delays, derivative=1)
 
     def modes(self, rows: np.ndarray, delays: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """Return the ways (e, R, N), in counts, in which such pulses may differ from `shapes`.
@@ -98,20 +90,19 @@ class OtherPulses:
         amplitude, since a pulse that rides on another need not have the shape of its own
         amplitude; and the `roughness`.
         """
-        pulses, (events, places), size = self.pulses, delays.shape, self.edges.shape[1] - 1
-        times, ways = self._times(rows, delays), []
-        begun = (times > self.onset[rows, None]).reshape(events, 1, places, size)
-        sizes = amplitudes[:, None, :, None]
-        if places and pulses.variation[rows].any():
-            scale = pulses.variance_scale(rows[:, None], amplitudes) * pulses.variation[rows, None]
-            modes = pulses.modes(rows, times).reshape(events, -1, places, size)
-            ways.append(begun * modes * np.sqrt(scale)[:, None, :, None])
-        if places and pulses.nonlinear[rows].any():
-            low, reference, high = (pulses.shape(rows, times, a) for a in pulses.amplitudes[rows].T)
-            changes = np.stack([low - reference, high - reference], axis=1)
-            ways.append(begun * sizes * changes.reshape(events, 2, places, size))
-        ways = [way.reshape(events, way.shape[1] * places, size) for way in ways]
-        return np.hstack([*ways, self.roughness(rows, delays, amplitudes)])
+        pulses, rough = self.pulses, self.roughness(rows, delays, amplitudes)
+        if not (delays.size and pulses.terms[rows, 1:].any()):
+            return rough
+        times, shape = self._times(rows, delays), (len(rows), -1, *delays.shape[1:], rough.shape[2])
+        curves = spline.evaluate(pulses.knots, pulses.curves, rows, times)
+        curves = (curves * (times > self.onset[rows, None])[:, None]).reshape(shape)
+        scale = pulses.variance_scale(rows[:, None], amplitudes) * pulses.variation[rows, None]
+        ways = [curves[:, MEANS:] * np.sqrt(scale)[:, None, :, None]]
+        if pulses.nonlinear[rows].any():
+            u = pulses.amplitude_position(rows[:, None], pulses.amplitudes[rows][:, [0, 2]])
+            u = u[:, :, None, None]
+            ways.append(u * (curves[:, 1:2] + u * curves[:, 2:3]) * amplitudes[:, None, :, None])
+        return np.hstack([np.hstack(ways).reshape(len(rows), -1, rough.shape[2]), rough])
 
     def roughness(self, rows: np.ndarray, delays: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """Return the errors of `shapes` in long records as modes (e, R, N), in counts."""
@@ -122,6 +113,22 @@ class OtherPulses:
         errors *= (amplitudes * self.averaged[rows, None])[:, :, None]
         worst = np.argsort(abs(errors))[:, :, -ROUGH_BINS:, None]
         return (errors[:, :, None] * (worst == np.arange(size))).reshape(len(rows), -1, size)
+
+    def _sampled(self, rows: np.ndarray, delays: np.ndarray, derivative: int) -> np.ndarray:
+        values, binned = np.zeros((*delays.shape, self.edges.shape[1] - 1)), self.averaged[rows]
+        if delays.size and not binned.all():
+            own, times = rows[~binned], self._times(rows[~binned], delays[~binned])
+            curve = self.pulses.shape(own, times, None, derivative) * (-1) ** derivative
+            curve *= times > self.onset[own, None]
+            values[~binned] = curve.reshape(len(own), -1, values.shape[2])
+        if delays.size and self.raw is not None:
+            own, edges = rows[binned], self._edges(rows[binned], delays[binned])
+            if derivative:  # A difference over half a sample also serves a sharp rise.
+                change = self.raw.means(own, edges - 0.25) - self.raw.means(own, edges + 0.25)
+                values[binned] = 2 * change / self.period[own, None, None]
+            else:
+                values[binned] = self.raw.means(own, edges)
+        return values * np.isfinite(delays)[:, :, None]
 
     def _times(self, rows: np.ndarray, delays: np.ndarray) -> np.ndarray:
         """Return the times (e, P·N) within the pulses at which the samples fall."""

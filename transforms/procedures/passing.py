@@ -26,9 +26,10 @@ LOOSENED = 1.5
 MOST_LOSS, LOSS_ERRORS = 0.02, 3.0
 #: Beyond this the estimate of the loss fails, as it does for the random times of small pulses.
 LARGEST_KNOWN_LOSS = 0.2
-#: The multi-pulse fit is warned of if this share of the large pulses, and at least so many, are
-#: further off their time than the jitter allows. Without jitter it is under 1%.
-JITTERY_SHARE, FEWEST_JITTERY = 0.05, 20
+#: Pile-up puts a few rows of a sound run into these counts. They are warned of only beyond this
+#: share of another count, and beyond `FEWEST_WARNED_OF` rows.
+USUAL_SHARES = {"off_time": (0.05, "large"), "too_high": (0.02, "ok")}
+FEWEST_WARNED_OF = 20
 
 
 class Cuts:
@@ -195,7 +196,8 @@ _HINTS = {
 def hints(conditions: Conditions, counts: Mapping[str, int], settings: Settings) -> list[str]:
     """Return the warnings that the counts of a `Reconstructor` call for."""
     found = Counter(counts)
-    if found["off_time"] < max(JITTERY_SHARE * found["large"], FEWEST_JITTERY):
-        del found["off_time"]
+    for name, (share, whole) in USUAL_SHARES.items():
+        if found[name] < max(share * found[whole], FEWEST_WARNED_OF):
+            del found[name]
     words = {"first_cell": conditions.keys.describe(0), "efficiency": settings.efficiency}
     return [text.format(**found, **words) for name, text in _HINTS.items() if found[name]]

@@ -278,7 +278,8 @@ def test_the_triggered_pulse_is_reported_though_a_larger_one_follows(long_record
 
 
 def test_of_two_pulses_in_time_for_the_trigger_only_the_first_can_pass():
-    table = with_columns(shapes_of(UNIPOLAR), **as_columns(model_of(UNIPOLAR)))
+    model = replace(model_of(UNIPOLAR), typical=np.array([[-16.0, 0, 16]]))
+    table = with_columns(shapes_of(UNIPOLAR), **as_columns(model))
     records = PEDESTAL + [[1000, 400], [400, 1000]] @ UNIPOLAR.at(np.array([-19.0, 19.0]))
     found = reconstruct(records, table)
     assert found["status"].tolist() == ["ok", "ambiguous"]

@@ -230,10 +230,23 @@ def test_state_carries_every_event_on(one_pass):
     for start, stop in (0, 100), (100, 600), (600, 3000), (3000, 7900), (7900, 8000):
         result = run(calibration(conditions, settings, state), data.events[start:stop], 7)
         state = result.state
+        assert column(result, "n_used").sum() <= column(result, "n_selected").sum() <= stop
     whole = data.calibrate(model=FULL)
     np.testing.assert_allclose(column(result, "n_selected"), column(whole, "n_selected"), rtol=0.01)
     assert (column(result, "template_events") > (0.7 if one_pass else 0.95) * 4000).all()
     assert distances(result, simulated(5000, 1, cells=2, **ALL), 1)[0] < 0.04
+
+
+@pytest.mark.parametrize("one_pass", [False, True])
+def test_no_run_counts_the_events_of_an_earlier_one_again(one_pass):
+    data, state = simulated(1800, arrival=8, spectrum="gaussian"), CellSums()
+    conditions = conditions_from_table(data.conditions()).with_length(7)
+    settings = Settings(model="arrival", one_pass=one_pass)
+    for stop in 600, 1200, 1800:
+        result = run(calibration(conditions, settings, state), data.events[stop - 600 : stop], 7)
+        assert column(result, "n_used")[0] <= column(result, "n_selected")[0] == stop
+        state = result.state
+        state.arrays["model_unjudged"][:] = 600  # As release 0.2 left it.
 
 
 def test_one_pass_learns_from_a_cold_start_and_recovers_from_a_move():
