@@ -33,12 +33,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile one step of a kernel, to be written out in its callers.
-
-    It does not count references to arrays, which would cost more than most steps do. So it can
-    neither allocate an array nor return one.
-    """
-    return _jit(function, forceinline=True, _nrt=False)
+    """Compile one step of a kernel, to be written out in its callers."""
+    return _jit(function, forceinline=True)
 
 
 def _jit(function: Callable[..., Any], **options: bool) -> Any:
@@ -109,3 +105,25 @@ def _prefetch(_: Any, table: Any, row: Any, items: Any) -> Any:
 
 #: ``prefetch(table, row, items)``: start loading the first items of a row. Never faults.
 prefetch: Any = _prefetch
+
+
+@intrinsic
+def _borrowed(_: Any, kind: Any) -> Any:
+    def without_owner(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            owner = context.data_model_manager[kind].get_field_position("meminfo")
+            return builder.insert_value(value, ir.Constant(value.type.elements[owner], None), owner)
+        for i, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            item = without_owner(context, builder, member, builder.extract_value(value, i))
+            value = builder.insert_value(value, item, i)
+        return value
+
+    return kind(kind), lambda context, builder, _, given: without_owner(
+        context, builder, kind, *given
+    )
+
+
+#: ``borrowed(arguments)``: the same arrays, in tuples of any depth, as views that own nothing. numba
+#: then counts no references to them, which costs more than most steps of a kernel do. It is only for
+#: a kernel's arguments, which its caller keeps alive.
+borrowed: Any = _borrowed

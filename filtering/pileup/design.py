@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compiled.jit import frozen
-from .stepwise import LANES, MODE, PULSE, TIME, Design, Solution, fit_columns
+from .stepwise import LANES, MODE, PULSE, TIME, Design, Search, Solution, fit_columns
 
 #: Unless its jitter is stated, a pulse may jitter so that it changes by this fraction, which is
 #: 0.2 ns in ATLAS's calorimeters. It is the most that costs no resolution in benchmarks/pileup.py.
@@ -85,5 +85,6 @@ def fit_design(
     solution = Solution(*np.empty((5, count)), values=np.empty((count, k)))
     most_steps = 3 * k if most_steps is None else most_steps
     covariances = np.zeros((0, k, k)) if covariances is None else covariances
-    fit_columns(design, frozen(rows), frozen(records), most_steps, solution, covariances)
+    search = Search.blank(design, records.shape[1])
+    fit_columns(design, frozen(rows), frozen(records), most_steps, solution, covariances, search)
     return solution

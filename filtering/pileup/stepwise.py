@@ -17,13 +17,15 @@ columns, their part of the matrix is minus their covariance, and their part of t
 their fitted values. tests/filtering/pileup/test_stepwise.py restates the result in NumPy.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfcx
 
-from ..compiled.jit import compiled, inlined, length, prefetch
+from ..compiled.jit import borrowed, compiled, inlined, length, prefetch
 from ..compiled.simd import constant, load, store
 
 FREE, MODE, TIME, PULSE = range(4)
@@ -101,24 +103,35 @@ class Solution(NamedTuple):
     values: np.ndarray
 
 
-class _Search(NamedTuple):
-    """The state of one record's fit. All but `matrix` are (K,).
+class Search(NamedTuple):
+    """The state of one record's fit.
 
     Attributes
     ----------
+    white
+        (N,): the record in units of the noise.
     matrix
         (K + 2, K or more): the normal equations, then the record's row, then the pulses' rates.
     chosen
-        Whether each column is in the fit.
+        (K,): whether each column is in the fit.
     z, errors, odds
-        z and e of each column, and its odds given the data and the other chosen columns.
+        (K,): z and e of each column, and its odds given the data and the other chosen columns.
     """
 
+    white: np.ndarray
     matrix: np.ndarray
     chosen: np.ndarray
     z: np.ndarray
     errors: np.ndarray
     odds: np.ndarray
+
+    @classmethod
+    def blank(cls, design: Design, n_samples: int) -> Search:
+        k, width = len(design.kinds), design.columns.shape[2]
+        space = np.zeros((k + 3) * width)
+        aligned = -(space.ctypes.data // space.itemsize) % LANES  # Whole vectors load faster.
+        matrix = space[aligned : aligned + (k + 2) * width].reshape(k + 2, width)
+        return cls(np.zeros(n_samples), matrix, np.zeros(k, bool), *np.zeros((3, k)))
 
 
 class _Tally(NamedTuple):
@@ -137,17 +150,15 @@ def fit_columns(
     most_steps: int,
     solution: Solution,
     covariances: np.ndarray,
+    search: Search,
 ) -> None:
     """Fill the `solution` of records (e, N), each with its row of the design.
 
     Unless `covariances` (n, K, K) is empty, add that of each record's values to its row.
     """
-    n, k, width = records.shape[1], len(design.kinds), design.columns.shape[2]
-    columns, white = design.columns.reshape(-1, width), np.zeros(n)
-    space = np.zeros((k + 3) * width)
-    aligned = -(np.int64(space.ctypes.data) // 8) % LANES
-    matrix = space[aligned : aligned + (k + 2) * width].reshape(k + 2, width)
-    search = _Search(matrix, np.zeros(k, np.bool_), np.zeros(k), np.zeros(k), np.zeros(k))
+    design, records, solution, search = borrowed((design, records, solution, search))
+    k, columns = len(design.kinds), design.columns.reshape(-1, design.columns.shape[2])
+    matrix, white = search.matrix, search.white
     first_choice, first_pulse = (design.kinds < TIME).sum(), (design.kinds < PULSE).sum()
     for event in range(len(records)):
         row = rows[event]
@@ -200,7 +211,7 @@ def _whiten(design: Design, row: int, records: np.ndarray, event: int, white: np
 
 @inlined
 def _set_normal_equations(
-    design: Design, row: int, columns: np.ndarray, white: np.ndarray, search: _Search
+    design: Design, row: int, columns: np.ndarray, white: np.ndarray, search: Search
 ) -> None:
     n, k, own = len(white), len(design.kinds), np.uint64(row)
     for start in range(0, k, LANES):
@@ -217,7 +228,7 @@ def _set_normal_equations(
 
 @inlined
 def _fit_fixed_columns(
-    design: Design, row: int, first_choice: int, search: _Search, tally: _Tally
+    design: Design, row: int, first_choice: int, search: Search, tally: _Tally
 ) -> _Tally:
     """Fit the `FREE` and `MODE` columns. Q² becomes NaN if they cannot be told apart."""
     for j in range(first_choice):
@@ -231,7 +242,7 @@ def _fit_fixed_columns(
 
 
 @inlined
-def _allow_jitter(jitter: float, time: int, search: _Search, tally: _Tally) -> _Tally:
+def _allow_jitter(jitter: float, time: int, search: Search, tally: _Tally) -> _Tally:
     """Let the usual jitter count as noise: fit a copy of the `TIME` column as a `MODE`."""
     matrix, k = search.matrix, len(search.chosen)
     variance = (jitter * matrix[k, 0]) ** 2
@@ -242,7 +253,7 @@ def _allow_jitter(jitter: float, time: int, search: _Search, tally: _Tally) -> _
 
 
 @inlined
-def _toggle(design: Design, column: int, search: _Search, tally: _Tally) -> _Tally:
+def _toggle(design: Design, column: int, search: Search, tally: _Tally) -> _Tally:
     """Add a column to the fit or drop it, by a sweep."""
     matrix, k, pivot = search.matrix, len(design.kinds), np.uint64(column)
     direction, inverse = -1 if search.chosen[pivot] else 1, 1 / matrix[pivot, pivot]
@@ -268,20 +279,20 @@ def _subtract_outer_product(matrix: np.ndarray, k: int, column: int, factor: flo
 
 
 @inlined
-def _value(search: _Search, j: int) -> float:
+def _value(search: Search, j: int) -> float:
     """Return x − e²/m of a chosen column, and that over e² of any other."""
     record = np.uint64(len(search.chosen))
     return search.matrix[record, j] - search.matrix[record + np.uint64(1), j]
 
 
 @inlined
-def _can_add(search: _Search, j: int, tally: _Tally) -> bool:
+def _can_add(search: Search, j: int, tally: _Tally) -> bool:
     return (search.matrix[j, j] > _INDEPENDENT) & (tally.ndf > 0)
 
 
 @inlined
 def _quick_start(
-    design: Design, row: int, first_pulse: int, most_steps: int, search: _Search, tally: _Tally
+    design: Design, row: int, first_pulse: int, most_steps: int, search: Search, tally: _Tally
 ) -> tuple[_Tally, int]:
     """Choose pulses as Lawson and Hanson's non-negative least squares does. Count the steps."""
     own, growth = np.uint64(row), design.growth[row]
@@ -313,7 +324,7 @@ def _ratio(z: float) -> float:
 
 
 @inlined
-def _measured_share(search: _Search, rate: float, error: float) -> float:
+def _measured_share(search: Search, rate: float, error: float) -> float:
     """Return the share of a fitted `TIME` value that its Gaussian prior leaves."""
     amplitude = search.matrix[np.uint64(len(search.chosen)), 0]
     return 1 - 1 / (1 + (amplitude / (rate * error)) ** 2)
@@ -321,7 +332,7 @@ def _measured_share(search: _Search, rate: float, error: float) -> float:
 
 @inlined
 def _weigh_choices(
-    design: Design, row: int, first_choice: int, search: _Search, tally: _Tally
+    design: Design, row: int, first_choice: int, search: Search, tally: _Tally
 ) -> None:
     """Set z, e and the odds of each column that may be added or dropped."""
     own = np.uint64(row)
@@ -341,7 +352,7 @@ def _weigh_choices(
 
 @inlined
 def _next_change(
-    design: Design, first_choice: int, search: _Search, tally: _Tally
+    design: Design, first_choice: int, search: Search, tally: _Tally
 ) -> tuple[int, bool]:
     """Return the column to add or drop next, or −1, and whether it is a negative pulse.
 
@@ -375,7 +386,7 @@ def _write_solution(
     design: Design,
     row: int,
     first_choice: int,
-    search: _Search,
+    search: Search,
     tally: _Tally,
     solution: Solution,
     event: int,

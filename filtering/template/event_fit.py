@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled.jit import inlined
+from ..compiled.jit import borrowed, compiled, inlined
 from ..compiled.simd import load, store
 from .nodes import (
     MEANS,
@@ -415,7 +415,7 @@ def level_of_pulse(nodes: Nodes, modes: Modes, cell: Any, fit: Linear, varied: V
     return level
 
 
-@inlined
+@compiled
 def fit_events(
     tables: Tables,
     order: np.ndarray,
@@ -430,6 +430,7 @@ def fit_events(
 
     `rows` are the events' cells in the `tables`. Events without a fit are left alone in `found`.
     """
+    tables, records, nodes, modes, found = borrowed((tables, records, nodes, modes, found))
     current = -1
     for event in order:
         row = rows[event]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled.jit import compiled, inlined, length
+from ..compiled.jit import borrowed, compiled, inlined, length
 from ..compiled.simd import constant, load, store, total
 from .spline import Weights, basis
 
@@ -158,6 +158,7 @@ def begin_cell(nodes: Nodes, tables: Tables, row: int, width: Width) -> None:
 @compiled
 def build_node(nodes: Nodes, tables: Tables, row: int, j: int, width: Width) -> None:
     """Fill in node j for all of a cell's curves."""
+    nodes, tables = borrowed((nodes, tables))
     cell, size = tables.cells[row], tables.times.shape[1]
     tau, start = cell.origin + (j - 1) * cell.step, np.int64(0)
     # f − f″·step²/6 are the coefficients of the uniform spline that follows f.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiled.jit import compiled, inlined
+from ...compiled.jit import borrowed, compiled, inlined
 from ...compiled.simd import add_to, constant, load, store
 from ..event_fit import (
     Fitted,
@@ -271,7 +271,7 @@ class Events(NamedTuple):
     local_misfit: np.ndarray
 
 
-@inlined
+@compiled
 def sum_events(
     tables: Tables,
     rules: np.ndarray,
@@ -284,6 +284,8 @@ def sum_events(
     width: Width,
 ) -> None:
     """Fit the events into `found`, but for the pedestal, and add all but outliers to the sums."""
+    tables, rules, events, nodes = borrowed((tables, rules, events, nodes))
+    modes, scratch, found, sums = borrowed((modes, scratch, found, sums))
     stop = 0
     while stop < len(events.order):
         begin, row, slot = stop, events.rows[events.order[stop]], events.slots[events.order[stop]]
