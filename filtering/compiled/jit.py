@@ -123,7 +123,7 @@ def _borrowed(_: Any, kind: Any) -> Any:
     )
 
 
-#: ``borrowed(arguments)``: the same arrays, in tuples of any depth, as views that own nothing. numba
-#: then counts no references to them, which costs more than most steps of a kernel do. It is only for
-#: a kernel's arguments, which its caller keeps alive.
+#: ``borrowed(arguments)``: the same arrays, in tuples of any depth, as views that own nothing.
+#: numba then counts no references to them, which costs more than most steps of a kernel do. It is
+#: only for a kernel's arguments, which its caller keeps alive.
 borrowed: Any = _borrowed
