@@ -76,7 +76,7 @@ class Filter:
     weights
         W, (..., K, N): the rows a, b and c. NaN where there is a `problem`.
     residual
-        (..., ndf, N): takes samples to independent unit residuals, so Q² = |residual·s|².
+        (..., ndf, N): takes samples to independent unit residuals, so Q² = ``|residual·s|²``.
     problem
         (...): 0 where the cell has a filter, else an index into `PROBLEMS`.
     """

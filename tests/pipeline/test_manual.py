@@ -1,5 +1,6 @@
 """The commands and Python examples of the README and the docs, run page by page in order."""
 
+import ast
 import re
 import shlex
 import shutil
@@ -54,7 +55,7 @@ def users_files(page):
             run(["calibrate", "events", "--conditions", "conditions.parquet", "-o", "monday"]) == 0
         )
         shutil.copytree("monday", "tuesday")
-    if page.name in ("inputs.md", "conditions.md"):
+    if page.name == "conditions.md":
         ids, detector = 0x38000000 + sim.ids, sim.detector
         trees = {
             "digits": ("LARDIGITS", {"channelId": ids[sim.cell], "samples": sim.samples}),
@@ -97,3 +98,16 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+@pytest.mark.parametrize("page, folder", [("model.md", "template"), ("pileup.md", "pileup")])
+def test_each_equation_is_where_its_page_says(page, folder):
+    cited = re.findall(r"`(\w+\.py): ([\w.]+)`", (ROOT / "docs/explain" / page).read_text())
+    assert cited
+    for file, dotted in cited:
+        (path,) = (ROOT / "filtering" / folder).rglob(file)
+        body = ast.parse(path.read_text()).body
+        for name in dotted.split("."):
+            defined = {getattr(node, "name", None): node for node in body}
+            assert name in defined, f"{file} has no {dotted}"
+            body = defined[name].body

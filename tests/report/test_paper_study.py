@@ -54,7 +54,9 @@ def test_the_correction_wins_back_the_rejection_of_perfect_ofcs(found, kind):
 def test_the_command_writes_the_figures_that_the_manual_shows(found, tmp_path):
     assert ofcal("paper", "-o", tmp_path, "--events", 30_000) == 0
     assert (tmp_path / "numbers.md").read_text("utf-8") == numbers(found)
-    shown = set(re.findall(r"\(\.\./figures/(.*?)\)", (DOCS / "explain/paper.md").read_text("utf-8")))
+    shown = set(
+        re.findall(r"\(\.\./figures/(.*?)\)", (DOCS / "explain/paper.md").read_text("utf-8"))
+    )
     assert shown == {file.name for file in tmp_path.glob("*.png")}
     for name in shown:
         made, kept = imread(tmp_path / name), imread(DOCS / "figures" / name)
