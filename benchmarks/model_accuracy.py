@@ -1,11 +1,12 @@
 """The accuracy figures of the pulse model: ``python benchmarks/model_accuracy.py [PARTS...]``.
 
-The parts are arrival, chi2, auto and recorded. The first and the last need the public data in
-``../shared/data``.
+The parts are arrival, chi2, auto and tails. The first needs the public data in the folder that
+OFCAL_DATA names.
 """
 
 from __future__ import annotations
 
+import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from scipy.interpolate import CubicSpline
 from scipy.stats import chi2, kstest
 
@@ -25,13 +25,13 @@ from ofcal.filtering.template.columns import pulse_columns
 from ofcal.filtering.template.stored import templates_of
 from ofcal.schemas import conditions_from_table
 from ofcal.schemas.events.batch import ReadOptions
-from ofcal.schemas.results.files import list_column, matrix
+from ofcal.schemas.results.files import list_column
 from ofcal.transforms.bundle.worker import Task, run_here
 from ofcal.transforms.procedures.calibration import calibration
 from ofcal.transforms.procedures.passes import drive
 from ofcal.transforms.procedures.prepare import cells_of
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("OFCAL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 FULL = "arrival,nonlinear,variation"
 
 
@@ -68,6 +68,11 @@ class Constants:
         found = models.fit(cell, pulses)
         return found.amplitude, found.time, found.q2
 
+    def p_values(self, cell: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        models = templates_of(cells_of(conditions_from_table(self.table), self.fit))
+        amplitude, _, q2 = self(cell, samples)
+        return models.p_values(cell, amplitude, q2)
+
     @property
     def ndf(self) -> int:
         return self.table["ndf"][0].as_py()
@@ -99,7 +104,7 @@ def with_true_pulse(pulse: Pulse, times: np.ndarray, samples: np.ndarray, spread
 
 
 def arrival_figures(pulse: Pulse, size: int, spread: float, seed: int) -> np.ndarray:
-    """Return amplitude RMS, worst bias, time RMS and median Q², for ofcal and the true pulse."""
+    """Return the figures of a row of `arrival`, for ofcal and for the true pulse."""
     rng, times, events = np.random.default_rng(seed), 25.0 * (np.arange(size) - size // 2), 20_000
     amplitude, time = rng.uniform(30, 750, 2 * events), rng.uniform(-spread, spread, 2 * events)
     samples = amplitude[:, None] * pulse(times - time[:, None])
@@ -119,8 +124,8 @@ def arrival_figures(pulse: Pulse, size: int, spread: float, seed: int) -> np.nda
     for found in constants(cell, samples), with_true_pulse(pulse, times, samples, spread):
         error = found[0] / amplitude / np.mean(found[0] / amplitude) - 1
         bias = abs(np.bincount(tenth, error) / np.bincount(tenth)).max()
-        median = np.median(found[2]) / chi2.median(size - 2)
-        figures.append([100 * error.std(), 100 * bias, np.std(found[1] - time), median])
+        tail = 100 * np.mean(chi2.sf(found[2], size - 2) < 0.01)
+        figures.append([100 * error.std(), 100 * bias, np.std(found[1] - time), tail])
     return np.array(figures)
 
 
@@ -129,9 +134,7 @@ def arrival() -> None:
     fine, hec = np.arange(-250, 725, 0.5), []
     for row in np.loadtxt(DATA / "atlas_lar_hec" / "shape_hec.txt", skiprows=1)[1::16, 4:36]:
         hec.append(Pulse(fine, CubicSpline(25.0 * np.arange(-10, 30), np.pad(row, (8, 0)))(fine)))
-    print(
-        "| Pulse | Samples | Arrival | Amplitude RMS | Worst bias | Time RMS | Median Q² / χ²'s |"
-    )
+    print("| Pulse | Samples | Arrival | Amplitude RMS | Worst bias | Time RMS | p < 0.01 |")
     print("|---|---|---|---|---|---|---|")
     for name, pulses in ("Tile", [tile]), (f"HEC, worst of {len(hec)}", hec):
         for size, spread in (7, 25), (17, 125):
@@ -141,7 +144,7 @@ def arrival() -> None:
             texts = [
                 f"{own:.{digits}f}{unit} ({true:.{digits}f}{unit})"
                 for (own, true), digits, unit in zip(
-                    figures[worst, :, range(4)], (2, 2, 3, 3), ("%", "%", " ns", ""), strict=True
+                    figures[worst, :, range(4)], (2, 2, 3, 2), ("%", "%", " ns", "%"), strict=True
                 )
             ]
             print(f"| {name} | {size} | ±{spread} ns |", " | ".join(texts), "|")
@@ -192,70 +195,49 @@ def auto() -> None:
             print(f"| {name} | {events:,} | {cells:,} | {'; '.join(shares)} |")
 
 
-def recorded_sets() -> dict[str, tuple[np.ndarray, slice, slice, int, float]]:
-    """Return each set's positive records, window, quiet samples, step and threshold."""
-    raw = (DATA / "caen_wavedump" / "wave0.dat").read_bytes()
-    wavedump = np.frombuffer(raw, "<u2", len(raw) // 836 * 418).reshape(-1, 418)[:, 12:]
-    raw = np.fromfile(DATA / "legend" / "compass_test_data.BIN", "u1", offset=2).reshape(102, -1)
-    compass = raw[raw[:, 2] == 0, -2000:].copy().view("<u2")
-    nist, drs4 = (
-        matrix(pq.read_table(DATA / name)["samples"]).astype(float)
-        for name in ("nist_tes/pileup_pulses.parquet", "drs4/pulses.parquet")
+def tails(events: int = 20_000) -> None:
+    """Widths vary by Student's t with three degrees of freedom, so Q² can be no χ²."""
+    print("| Seed | Pass a 90% cut, by third of the spectrum | Second pulses found | True model |")
+    print("|---" * 4 + "|")
+    fine, times = np.arange(-300.0, 400), 25.0 * np.arange(-3, 6)
+    pulse = Pulse(fine, np.exp(-0.5 * (fine / np.where(fine < 0, 25, 50)) ** 2))
+    basis, cell = np.stack([pulse(times), pulse.slope(times)]), np.zeros(events, int)
+    mode = -0.02 * times * pulse.slope(times)  # What 2% more width does.
+    given = table_of(
+        cell_id=cell[:1],
+        shape=basis[:1],
+        derivative=basis[1:],
+        pedestal=np.zeros(1),
+        sigma=np.ones(1),
     )
-    return {
-        "SiPM, WaveDump": (wavedump * 1.0, np.s_[190:254:2], np.s_[:180], 2, 5),
-        "Pulser, CoMPASS": (compass * 1.0, np.s_[26:58], np.s_[600:], 1, 5),
-        "TES, NIST cell 3": (nist, np.s_[120:216:4], np.s_[:110], 4, 5),
-        "DRS4": (-drs4, np.s_[570:634:2], np.s_[:540], 2, 1),
-    }
 
+    def true_q2(records: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+        """Generalised least squares under the true covariance. Such a t has the variance 3."""
+        covariance = np.eye(len(times)) + 3 * amplitude[:, :, None] ** 2 * np.outer(mode, mode)
+        weight = np.linalg.inv(covariance)
+        fitted = np.linalg.solve(basis @ weight @ basis.T, basis @ weight @ records[:, :, None])
+        left = records - fitted[:, :, 0] @ basis
+        return np.einsum("ei,eij,ej->e", left, weight, left)
 
-def noise_of(quiet: np.ndarray, window: slice) -> np.ndarray:
-    """Return the covariance of all windows without a pulse. Their level is left free."""
-    step = window.step or 1
-    views = np.lib.stride_tricks.sliding_window_view(quiet, window.stop - window.start, axis=1)
-    views = views[:, :, ::step].reshape(-1, len(range(window.start, window.stop, step)))
-    views = views - views.mean(axis=1, keepdims=True)
-    views = views[views.var(axis=1) < 4 * np.median(views.var(axis=1))]
-    return views.T @ views / len(views) + views.var()
-
-
-def recorded() -> None:
-    print("| Set | Samples | Model | Terms | Calibration | Power | Shift | `chi2_restored` |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name, (records, window, quiet, step, threshold) in recorded_sets().items():
-        taught, new, baseline = records[::2], records[1::2], records[:, :25].mean(axis=1)
-        given = table_of(
-            cell_id=np.zeros(1, int),
-            pedestal=np.median(baseline[::2])[None],
-            covariance=noise_of(taught[:, quiet], window).reshape(1, -1),
-        )
-        delays = step * np.random.default_rng(0).integers(3, 11, len(new))
-        pulses = zip(delays, new - baseline[1::2, None], strict=True)
-        piled = new + np.array([np.pad(pulse[:-delay], (delay, 0)) for delay, pulse in pulses]) / 5
-        options = {"flat": True, "fit": "time,pedestal", "threshold": threshold, "min_events": 20}
-        for model in "fixed", "auto":
-            cell = np.zeros(len(taught), int)
-            constants = Constants.of(cell, taught[:, window], given, model=model, **options)
-            plain, with_pileup, late = (
-                constants(cell[: len(new)], part[:, window])
-                for part in (new, piled, np.roll(new, step, axis=1))
-            )
-            row = constants.table.to_pylist()[0]
-            ratio = np.median(plain[2]) / chi2.median(constants.ndf)
-            power = np.mean(with_pileup[2] > np.quantile(plain[2], 0.9))
-            shift = np.median(abs(late[0] / plain[0] - 1))
-            place = f"{window.start}:{window.stop}:{window.step or 1}"
-            print(
-                f"| {name} | {place} | `{model}` | {row.get('terms', '')} | {ratio:.2f} "
-                f"| {power:.0%} | {shift:.2%} | {row['chi2_restored']} |"
-            )
+    for seed in 501, 502, 503:
+        rng = np.random.default_rng(seed)
+        amplitude = rng.uniform(30, 1000, (2 * events, 1))
+        records = amplitude * (basis[0] + rng.standard_t(3, amplitude.shape) * mode)
+        records += rng.normal(size=records.shape)
+        constants = Constants.of(cell, records[:events], given, model="auto", efficiency=0.9)
+        records, amplitude = records[events:], amplitude[events:]
+        piled = records + 0.01 * amplitude * pulse(times - rng.uniform(25, 100, amplitude.shape))
+        passed = constants.p_values(cell, records)[np.argsort(amplitude[:, 0])] > 0.1
+        thirds = ", ".join(f"{third.mean():.1%}" for third in np.array_split(passed, 3))
+        found = np.mean(constants.p_values(cell, piled) < 0.1)
+        best = np.mean(true_q2(piled, amplitude) > np.quantile(true_q2(records, amplitude), 0.9))
+        print(f"| {seed} | {thirds} | {found:.1%} | {best:.1%} |")
 
 
 if __name__ == "__main__":
-    parts = {"arrival": arrival, "chi2": chi2_distance, "auto": auto, "recorded": recorded}
+    parts = {"arrival": arrival, "chi2": chi2_distance, "auto": auto, "tails": tails}
     for part in sys.argv[1:] or parts:
-        if part in ("arrival", "recorded") and not DATA.is_dir():
+        if part == "arrival" and not DATA.is_dir():
             print(f"{part}: skipped, since {DATA} is absent.")
         else:
             parts[part]()

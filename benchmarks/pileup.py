@@ -1,4 +1,4 @@
-"""The figures of docs/explain/pileup.md, from the commands as a user runs them.
+"""The pile-up figures of docs/validation.md, from the commands as a user runs them.
 
     python benchmarks/pileup.py [shapes] [amplitudes] [speed] [saturation] [recorded]
 

@@ -1,8 +1,8 @@
-"""The figures of docs/explain/set-up.md: ``python benchmarks/recorded.py [PARTS...]``.
+"""Figures of whole records for docs/validation.md: ``python benchmarks/recorded.py [PARTS...]``.
 
-The parts are sets, line, injected, synthetic and length. The first three need the public data in
-``../shared/data``. `injected` sets QETpy and dspeed beside ofcal if they are installed, here or
-for the interpreter that the variable PEERS_PYTHON names.
+The parts are sets, bands, line, injected, synthetic and length. The first four need the public data
+in the folder that OFCAL_DATA names. `injected` sets QETpy and dspeed beside ofcal if they are
+installed, here or for the interpreter that the variable PEERS_PYTHON names.
 """
 
 from __future__ import annotations
@@ -17,14 +17,14 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy.linalg import solve_toeplitz, toeplitz
-from scipy.signal import lfilter
-from scipy.stats import chi2
+from scipy.signal import lfilter, savgol_filter
 
 from ofcal.filtering import Settings
 from ofcal.filtering.records import cell, choices
@@ -41,7 +41,7 @@ from ofcal.transforms.procedures.passes import drive
 from ofcal.transforms.procedures.prepare import prepare
 from ofcal.transforms.procedures.reconstruction import Choices, Reconstructor
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("OFCAL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 #: Each set's file, its cell if it has several, and the step of the delays in samples.
 SETS = {
     "SiPM, WaveDump": ("caen_wavedump/wave0.dat", None, 2),
@@ -87,11 +87,14 @@ class Constants:
             result = drive(procedure, lambda step: run_here(Task(step), work.pieces, work.options))
         return cls(result.constants)
 
-    def __call__(self, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the amplitudes and Q²."""
+    def columns(self, records: np.ndarray, *names: str) -> list[np.ndarray]:
+        """Return the named columns of what ``ofcal reconstruct`` writes."""
         batch = EventBatch(np.zeros(len(records), np.int64), None, np.ascontiguousarray(records))
         columns, _ = self.reconstruct(self.front(batch))
-        return columns["amplitude"].to_numpy(False), columns["q2"].to_numpy(False)
+        return [columns[name].to_numpy(False) for name in names]
+
+    def __call__(self, records: np.ndarray) -> np.ndarray:
+        return self.columns(records, "amplitude")[0]
 
 
 def delayed(records: np.ndarray, by: int, mode: Any = "constant") -> np.ndarray:
@@ -99,22 +102,52 @@ def delayed(records: np.ndarray, by: int, mode: Any = "constant") -> np.ndarray:
 
 
 def sets() -> None:
-    print("| Set | Window | Bins | Terms | Calibration | Power | Shift |\n" + "|---" * 7 + "|")
+    """Every other record teaches, and the others are measured."""
+    print("| Set | Records | Terms | Findings | p < 0.5, 0.1, 0.001 | Power | Shift |")
+    print("|---" * 7 + "|")
     for name, (path, only, step) in SETS.items():
         records = records_of(path, only)
         constants, new = Constants.of(records[::2]), records[1::2].astype(float)
         delays = step * np.random.default_rng(0).integers(3, 11, len(new))
         pulses = new - new[:, :25].mean(axis=1, keepdims=True)
         piled = new + np.array(list(map(delayed, pulses, delays))) / 5
-        (amplitude, q2), row = constants(new), constants.row
-        ratio = np.nanmedian(q2) / chi2.median(row["ndf"])
-        power = np.mean(constants(piled)[1] > np.nanquantile(q2, 0.9))
-        shift = np.nanmedian(abs(constants(delayed(new, step, "edge"))[0] / amplitude - 1))
-        edges = row["record_edges"]
+        (plain,), (spoilt,) = (constants.columns(part, "p_value") for part in (new, piled))
+        plain, row = plain[np.isfinite(plain)], constants.row
+        shares = ", ".join(f"{np.mean(plain < level):.1%}" for level in (0.5, 0.1, 0.001))
+        power = np.mean(spoilt <= np.quantile(plain, 0.1))
+        shift = np.nanmedian(abs(constants(delayed(new, step, "edge")) / constants(new) - 1))
         print(
-            f"| {name} | {edges[0]:.0f}:{edges[-1]:.0f} | {len(edges) - 1} | {row['terms']} "
-            f"| {ratio:.2f} | {power:.0%} | {shift:.2%} |"
+            f"| {name} | {len(plain)} | {row['terms']} | {row['findings']} | {shares} "
+            f"| {power:.0%} | {shift:.2%} |"
         )
+
+
+def plainly_single(pulses: np.ndarray, before: int) -> np.ndarray:
+    """Say which pulses have a flat baseline, the usual peak and a smooth fall, without any fit."""
+    peaks = pulses.argmax(axis=1)
+    usual = int(np.median(peaks))
+    smooth = savgol_filter(pulses, 15, 2, deriv=2, axis=1)[:, usual + 20 : -8]
+    bend, baseline = abs(smooth).max(axis=1), pulses[:, :before].std(axis=1)
+    return (
+        (baseline < 2 * np.median(baseline))
+        & (abs(peaks - usual) <= 12)
+        & (bend < 3 * np.median(bend))
+    )
+
+
+def bands() -> None:
+    """All records teach, as when a user calibrates the file that is to be analysed."""
+    print("| Channel | Height | Single pulses | Pass | Other records | Pass |\n" + "|---" * 6 + "|")
+    for channel, before, edges in (1, 480, (0, 9000, 20_000)), (3, 110, (0, 9000, 11_000, 20_000)):
+        records = records_of(f"nist_tes/regress_chan{channel}.ljh")
+        pulses = records - records[:, :before].mean(axis=1, keepdims=True)
+        (passed,) = Constants.of(records).columns(records, "passed")
+        single, height = plainly_single(pulses, before), pulses.max(axis=1)
+        for low, high in pairwise(edges):
+            band = (low <= height) & (height < high)
+            parts = (passed[band & single], passed[band & ~single])
+            shares = " | ".join(f"{len(part)} | {part.sum()}" for part in parts)
+            print(f"| {channel} | {low:,} to {high:,} | {shares} |")
 
 
 def nist() -> tuple[np.ndarray, np.ndarray]:
@@ -127,9 +160,9 @@ def line() -> None:
     pulses, noise = nist()
     found = {
         "MASS": np.array([float(row["filt_value"]) for row in rows]),
-        "ofcal with `--noise`": Constants.of(pulses, noise)(pulses)[0],
-        "ofcal without": Constants.of(pulses)(pulses)[0],
-        "ofcal with `--noise --model fixed`": Constants.of(pulses, noise, model="fixed")(pulses)[0],
+        "ofcal with `--noise`": Constants.of(pulses, noise)(pulses),
+        "ofcal without": Constants.of(pulses)(pulses),
+        "ofcal with `--noise --model fixed`": Constants.of(pulses, noise, model="fixed")(pulses),
     }
     print("| | Line width, SD over median in 1e-4 |\n|---|---|")
     for name, amplitudes in found.items():
@@ -174,7 +207,7 @@ def injected(draws: int = 6) -> None:
         found = {
             "Whole-record filter, true pulse, no jitter": (with_pulses(new, 0) @ whole, 0, 0),
             "ofcal": (
-                constants(tested)[0],
+                constants(tested),
                 constants.row["amplitude_noise"],
                 rate(constants, tested),
             ),
@@ -229,7 +262,7 @@ def synthetic() -> None:
     for case in (256, 2, 10), (1024, 6, 100), (4096, 3, 20), (16_384, 10, 20_000):
         records, heights, least = detector(*case, 500, np.random.default_rng(2))
         constants = Constants.of(records[:100])
-        found, true = constants(records[100:])[0], heights[100:]
+        found, true = constants(records[100:]), heights[100:]
         scale = found @ true / (true @ true)
         error = np.std(found / scale - true)
         print(
@@ -256,9 +289,9 @@ def length() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sets, line, injected, synthetic, length)}
+    parts = {part.__name__: part for part in (sets, bands, line, injected, synthetic, length)}
     for part in sys.argv[1:] or parts:
-        if part in ("sets", "line", "injected") and not DATA.is_dir():
+        if part in ("sets", "bands", "line", "injected") and not DATA.is_dir():
             print(f"{part}: skipped, since {DATA} is absent.")
         else:
             parts[part]()

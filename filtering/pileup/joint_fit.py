@@ -40,6 +40,12 @@ DECILES_APART = 2.56
 #: A record is *empty* if its amplitude is within this many times the noise. Noise that is searched
 #: for a pulse at twenty independent times reaches that in one record of a thousand.
 STANDS_OUT = 4.0
+#: A time is unusual if it is off the cell's median by a sample and this many distances between its
+#: deciles.
+UNUSUAL_TIME = 2.0
+#: A pulse at such a time must stand out further: there are many more such times, and the dark
+#: counts of a photosensor give its noise a tail.
+STANDS_OUT_ANYWHERE = 5.0
 # The first columns of the linear fit. The other pulses and their slopes follow.
 _AMPLITUDE, _MOVED, _PEDESTAL, _OTHERS = range(4)
 
@@ -103,7 +109,10 @@ def with_empty_at_usual_time(
     """
     rows = events.rows
     error = np.where(found.fault == Fault.NONE, noise.take(rows), found.error)
-    some = np.flatnonzero(~(found.amplitude >= STANDS_OUT * error))
+    reach = UNUSUAL_TIME * np.ptp(pulses.typical, axis=1) + pulses.spacing
+    unusual = abs(found.time - pulses.usual_time.take(rows)) > reach.take(rows)
+    least = np.where(unusual & pulses.arrival.take(rows), STANDS_OUT_ANYWHERE, STANDS_OUT)
+    some = np.flatnonzero(~(found.amplitude >= least * error))
     some = some[pulses.terms[rows[some]].any(axis=1) & ~events.clipped[some].any(axis=1)]
     if len(some):
         fitted = pulses.fit_at_usual_time(rows[some], events.records[some])

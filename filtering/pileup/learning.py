@@ -168,11 +168,13 @@ def allow_for_luminosity(
         (n,): where the shape was changed, and where the triggers plainly do not serve the events.
     """
     mended, reported = np.zeros((2, len(cells)), bool)
-    sums, level = Trend.of(trend), final.residual.sum(axis=2)
-    spread = sums.used * sums.a2 - sums.a**2
+    level = final.residual.sum(axis=2)
     sees_level = final.c is None and np.linalg.norm(level, axis=1) > 0
-    rows = np.flatnonzero(has_pileup(cells) & shapes.usable & (spread > 0) & sees_level)
-    sums, level, spread, final = Trend.of(trend[rows]), level[rows], spread[rows], final[rows]
+    able = has_pileup(cells) & shapes.usable & sees_level & np.isfinite(trend).all(axis=1)
+    rows, sums = np.flatnonzero(able), Trend.of(trend[able])
+    spread = sums.used * sums.a2 - sums.a**2
+    rows, spread = rows[spread > 0], spread[spread > 0]
+    sums, level, final = Trend.of(trend[rows]), level[rows], final[rows]
 
     power = np.vecdot(level, level)
     offsets, weighted = (

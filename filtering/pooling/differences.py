@@ -19,7 +19,7 @@ from ..template.learning.equations import Design
 from ..template.learning.from_draw import sum_drawn
 from ..template.learning.known import Known
 from ..template.learning.misfit import median_excess
-from ..template.learning.sums import ModelSums, symmetric
+from ..template.learning.sums import ModelSums, phases_seen, symmetric
 from ..template.templates import MEANS, Templates
 from .peers import Peers, Posterior, enough_of
 
@@ -98,8 +98,9 @@ def moved(model: Templates, change: np.ndarray) -> Templates:
 
 def _solve(base: Templates, sums: ModelSums) -> tuple[np.ndarray, np.ndarray]:
     """Solve the normal equations of T₀ for a change of N values, with no prior."""
-    weights, (_, count, width) = sums.information[:, :, 0], base.curves.shape
-    design, basis = Design.of(base, weights), _basis(base)
+    arrivals, information = phases_seen(base, sums)
+    weights, (_, count, width) = information[:, :, 0], base.curves.shape
+    design, basis = Design.of(base, arrivals, weights), _basis(base)
     design = Design(design.effect @ basis[:, None], design.unseen @ basis)
     matrix = design.matrices(weights[:, None])[:, 0]
     # The scale, time and level, which no event can tell, are held as firmly as any other change.
@@ -131,8 +132,9 @@ def _basis(model: Templates) -> np.ndarray:
     _, first, same = np.unique(
         np.hstack([times, model.knots]), axis=0, return_index=True, return_inverse=True
     )
+    same = same.ravel()
     units = spline.through(times[first], np.tile(np.eye(size), (len(first), 1, 1)))
     smooth = spline.evaluate(times[first], units, every[: len(first)], model.knots[first])
-    smooth, at_samples = smooth[same.ravel()], filled(pulse_like(times))
-    missed = filled(pulse_like(model.knots)) - at_samples @ smooth
-    return spline.through(model.knots, smooth + np.linalg.pinv(at_samples, 1e-3) @ missed).mT
+    smooth, at_samples = spline.through(model.knots[first], smooth)[same], filled(pulse_like(times))
+    missed = spline.through(model.knots, filled(pulse_like(model.knots))) - at_samples @ smooth
+    return (smooth + np.linalg.pinv(at_samples, 1e-3) @ missed).mT

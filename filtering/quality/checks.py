@@ -30,6 +30,9 @@ UNLIKE_WIDTHS = 0.025
 STEEPEST_WIDTH, STEEPEST_RESIDUAL = 0.5, 0.04
 #: The smallest step in the residual that is a break, as a share of the peak.
 LEAST_STEP = 0.004
+#: A step in the width is also a break if it is this large, and the second number of times as steep
+#: as the width is on both sides of it. A second gain whose ratio is 3% off makes one of 0.6%.
+LEAST_JUMP, JUMP_STEEPNESS = 0.002, 3.0
 #: A fault of the electronics moves all pulses of a height alike, whereas physics mixes shapes in
 #: changing shares. So a break must also exceed this many widths of the intervals.
 SHARPNESS = 1.0
@@ -79,6 +82,10 @@ class Readings(NamedTuple):
         shape = pulse / peak[..., None]
         residual = (records.samples - records.level[..., None]).astype(np.float32)
         residual = residual / peak[..., None] - shape
+        if records.level.any():
+            # Where the noise holds a wandering level too, the fit shares a level between that and
+            # the pedestal in any way. So what it leaves of one says nothing about the pulse.
+            residual -= np.median(residual, axis=2, keepdims=True)
         top, body = (shape - 0.8).clip(0) * spans, (5 * shape).clip(0, 1) * spans
         fitted_area = _dot(body, shape)
         height, area = _dot(top, residual) / _dot(top, shape), _dot(body, residual) / fitted_area
@@ -121,6 +128,17 @@ def differs_along(readings: Readings, key: np.ndarray) -> np.ndarray:
     measures = np.stack([readings.height, readings.area], axis=2)
     bands = bands_by(key, MOST_BANDS // 2, BAND_SIZE)
     return medians_of(measures, bands).gaps().max(axis=(1, 2)) > TOLERANCE
+
+
+def depends_on_phase(readings: Readings, time: np.ndarray) -> np.ndarray:
+    """Whether the amplitude, beside the height and the area, changes with the arrival time.
+
+    A wider pulse also reads later. So the times are blurred by as much as the widths can move them,
+    or plain variation would be sorted by width even if all pulses came at one time.
+    """
+    duration = np.exp(np.median(readings.width, axis=1))
+    blur = np.minimum(_spread_of_widths(readings), MOST_BLUR) * duration
+    return differs_along(readings, time + blur[:, None] * _normal(time.shape[1]))
 
 
 def has_two_populations(readings: Readings) -> np.ndarray:
@@ -197,11 +215,30 @@ def response_of(readings: Readings) -> Response:
     bends = widths.gaps() - offset > UNLIKE_WIDTHS
     steep = widths.gaps(SHARPNESS) - offset > UNLIKE_WIDTHS + STEEPEST_WIDTH * apart
     steep |= residuals.gaps(SHARPNESS) - offset > LEAST_STEP + STEEPEST_RESIDUAL * apart
+    beside = _slope_beside(np.median(in_bands(readings.width, bands), axis=2), sizes[:, :, middle])
+    steep |= widths.gaps() - offset > LEAST_JUMP + JUMP_STEEPNESS * beside * apart
 
     # A band is suspect if it departs from a lower one. The fault may set in within the band before.
     before = np.tril(steep | bends).any(axis=2).argmax(axis=1) - 1
     sound_below = np.where(before > 0, np.exp(sizes[np.arange(len(bands)), before, 0]), np.nan)
     return Response(steep.any(axis=(1, 2)), bends.any(axis=(1, 2)), sound_below)
+
+
+def _slope_beside(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return how steep the values (n, bands) are just below and just above any two bands.
+
+    Each slope is taken over as long a way as lies between the two. The result (n, bands, bands) is
+    huge where the spectrum ends too soon, as between two lines that have nothing beside them.
+    """
+    cells, band = np.arange(len(sizes))[:, None, None], np.arange(sizes.shape[1])
+    apart, steepest = _differences(sizes), np.zeros((len(sizes), len(band), len(band)))
+    for side, inner in (-1, np.minimum.outer(band, band)), (1, np.maximum.outer(band, band)):
+        further = side * (sizes[:, None, None] - sizes[:, inner, None])
+        outer = abs(further - apart[..., None]).argmin(axis=3)
+        way = side * (sizes[cells, outer] - sizes[:, inner])
+        slope = abs(values[cells, outer] - values[:, inner]) / way.clip(1e-9)
+        steepest = np.maximum(steepest, np.where(2 * way > apart, slope, 1e9))
+    return steepest
 
 
 def _blurred_size(readings: Readings) -> np.ndarray:
@@ -210,14 +247,22 @@ def _blurred_size(readings: Readings) -> np.ndarray:
     Among the pulses of one spectral line, the wider ones read higher. Sorting by the amplitude
     itself would sort them by width, and make a steep response out of plain variation.
     """
-    count = readings.amplitude.shape[1]
-    larger = readings.amplitude.argsort(axis=1)[:, count // 2 :]
+    by_widths = np.minimum(2 * _spread_of_widths(readings), MOST_BLUR)
+    blur = np.hypot(by_widths[:, None], 2 * readings.noise)
+    return np.log(readings.amplitude) + blur * _normal(blur.shape[1])
+
+
+def _spread_of_widths(readings: Readings) -> np.ndarray:
+    """Return the distance between the quartiles of the larger pulses' widths, as a share."""
+    larger = readings.amplitude.argsort(axis=1)[:, readings.amplitude.shape[1] // 2 :]
     widths = np.take_along_axis(readings.area - readings.height, larger, axis=1)
     low, high = np.quantile(widths, [0.25, 0.75], axis=1)
-    # The records are in random order, so any even sequence serves as random numbers.
-    normal = ndtri((np.arange(count) * np.sqrt(2) + 0.5) % 1)
-    blur = np.hypot(np.minimum(2 * (high - low), MOST_BLUR)[:, None], 2 * readings.noise)
-    return np.log(readings.amplitude) + blur * normal
+    return high - low
+
+
+def _normal(count: int) -> np.ndarray:
+    """The records are in random order, so any even sequence serves as normal random numbers."""
+    return ndtri((np.arange(count) * np.sqrt(2) + 0.5) % 1)
 
 
 def _differences(values: np.ndarray) -> np.ndarray:

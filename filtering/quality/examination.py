@@ -101,7 +101,7 @@ def examine(records: FittedRecords, spans: np.ndarray, sigma: np.ndarray) -> Exa
     for at in _equal_numbers(clear & records.passed):
         own, timed = readings.at(at), np.isfinite(records.time[at]).all(axis=1)
         faults.two_populations[at.rows] = checks.has_two_populations(own)
-        faults.phase_dependent[at.rows] = timed & checks.differs_along(own, records.time[at])
+        faults.phase_dependent[at.rows] = timed & checks.depends_on_phase(own, records.time[at])
         faults.uneven_cut[at.rows] |= checks.has_uneven_p_values(records.p_value[at], own.amplitude)
         response = checks.response_of(own)
         faults.broken_response[at.rows] = response.breaks

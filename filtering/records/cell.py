@@ -13,7 +13,7 @@ from .bins import Bins, bins_on, choose_bins, with_whole_corner
 from .choices import FEW_BINS, Choices
 from .crowding import Crowding, crowding_of
 from .problems import Problem
-from .pulse import Outline, denoised, first_pulse, outline, peak_of, shifted, slope
+from .pulse import Outline, delayed, denoised, first_pulse, outline, peak_of, shifted, slope
 from .quiet import Quiet, begins_quietly, noise_of_records, noise_of_run
 from .rails import find_rail, stated_rail
 from .search import Arrivals, adc_step, find_pulses
@@ -32,8 +32,9 @@ BEGUN_IN_NOISE, BEGUN_IN_PEAK = 0.2, 1e-3
 #: Pulses that come this share of the rise time from the usual phase count half in the mean pulse.
 #: Those between the samples would blur a fast pulse, and lower its peak.
 OFF_PHASE = 0.15
-#: A pulse whose second-largest sample is below this share of its peak is one sample wide.
-GLITCH = 0.2
+#: A pulse is one sample wide if the samples beside its peak are below this share of that. It is a
+#: glitch of the ADC unless most records have it, and within the second share of their length.
+GLITCH, TRIGGERED = 0.2, 0.25
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ class CellSetup:
         The earliest and the latest at which pulses were seen.
     window
         The user's, if any.
-    share
-        Of the records, those with a pulse above the threshold.
+    share, unclipped
+        Of the records, those with a pulse above the threshold; of those, the ones clear of a rail.
     height
         The median height of those pulses.
     sigma_before
@@ -70,6 +71,7 @@ class CellSetup:
     arrivals: tuple[int, int] = (0, 0)
     window: tuple[int, int] | None = None
     share: float = 1.0
+    unclipped: float = 1.0
     height: float = 1.0
     sigma_before: float = np.nan
     crowding: Crowding | None = None
@@ -83,6 +85,25 @@ class CellSetup:
         else:
             bins = choose_bins(self.pulse, self.marks, noise, room, count, self.crowding)
         return with_whole_corner(bins, self.pulse, self.marks, noise, self.height)
+
+    @property
+    def room(self) -> int:
+        """The most samples that a window can have, and so the most bins."""
+        if self.window:
+            return self.window[1] - self.window[0]
+        return len(self.pulse) + self.shifts[0] - self.shifts[1]
+
+    def blur(self, edges: np.ndarray) -> float:
+        """Return how far the bins' means are from the pulse at their centres, as the OFCs weigh it.
+
+        A model takes each mean for a sample of one smooth curve. Bins across a bend lie off that
+        curve, and a part of this share then makes the amplitude depend on the arrival time.
+        """
+        centres = (edges[:-1] + edges[1:] - 1) / 2
+        halfway = delayed(self.pulse, np.array([-0.5]))[0]
+        at_centres = np.where(centres % 1, *np.stack([halfway, self.pulse])[:, centres.astype(int)])
+        weights = self.filter(edges, Fit(time=True, pedestal=True)).a
+        return float(abs(weights * (bin_means(self.pulse, edges) - at_centres)).sum())
 
     def filter(self, edges: np.ndarray, fit: Fit, covariance: np.ndarray | None = None) -> Filter:
         """Return the filter of the values between these edges, with times in samples."""
@@ -144,7 +165,9 @@ def _set_up(
         if isinstance(found, Problem):
             return found
         cell, arrivals, empty = found
-    if cell.share < 0.5 and np.sort(abs(cell.pulse))[-2] < GLITCH:
+    beside = cell.pulse.take(cell.marks.peak + np.array([-1, 1]), mode="wrap")
+    is_triggered = cell.share >= 0.5 and np.ptp(arrivals.shifts) < TRIGGERED * length
+    if beside.max() < GLITCH and not is_triggered:
         return Problem.NO_PULSES
     if not binned:
         return cell
@@ -229,6 +252,7 @@ def _measure(
     height, pulse = float(np.median(heights) * top), pulse / top
     marks = outline(pulse, BEGUN_IN_NOISE * noise.sigma / height)
     cell = replace(cell, pulse=pulse, marks=marks, share=float(above.mean()), height=height)
+    cell = replace(cell, unclipped=len(rows) / int(above.sum()))
     empty = np.flatnonzero(significance < LEAST_THRESHOLD)
     return cell, Arrivals(rows, shifts).without_strays(), empty
 

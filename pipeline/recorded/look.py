@@ -10,7 +10,7 @@ import numpy as np
 
 from ...filtering.records.bins import Bins
 from ...filtering.records.cell import CellSetup
-from ...filtering.records.choices import FEW_BINS, Choices
+from ...filtering.records.choices import FEW_BINS, MANY_BINS, Choices
 from ...filtering.records.kinds import Kind
 from ...filtering.records.problems import Problem
 from ...filtering.settings import Settings
@@ -26,6 +26,9 @@ from .sharing import set_up_cells
 
 #: The records get more bins if that lowers the noise of some cell's amplitude by this factor.
 WORTH_MORE_BINS = 1.04
+#: They are also used if they halve a `CellSetup.blur` of over this. About a quarter of it shows in
+#: the amplitudes of a pulse that rings.
+MOST_BLUR = 0.01
 FEWEST_BINS = 8
 
 
@@ -217,15 +220,17 @@ def _gains(cell: CellSetup, bins: Bins, count: int) -> bool:
     if stop - start < count:
         return False
     finer = replace(cell, window=(start, stop)).bins(count)
-    return bins.amplitude_noise > WORTH_MORE_BINS * finer.amplitude_noise
+    less_noise = bins.amplitude_noise > WORTH_MORE_BINS * finer.amplitude_noise
+    return less_noise or cell.blur(bins.edges) > max(MOST_BLUR, 2 * cell.blur(finer.edges))
 
 
 def _edges(setups: list[CellSetup], length: int, choices: Choices) -> tuple[list[np.ndarray], int]:
     """Return the edges of each set-up, and the number of bins, which is the same for all."""
     if not choices.is_binned(length):
         return [np.arange(length + 1)] * len(setups), length
-    most = choices.most_bins(length)
-    count = choices.bins or min(FEW_BINS, most)
+    count = choices.bins or min(FEW_BINS, choices.most_bins(length))
+    has_room = all(setup.room >= MANY_BINS for setup in setups)
+    most = MANY_BINS if has_room and not choices.bins else count
     bins = [setup.bins(count) for setup in setups]
     if most > count and any(map(_gains, setups, bins, [most] * len(bins))):
         bins, count = [setup.bins(most) for setup in setups], most

@@ -33,7 +33,7 @@ def set_up_cells(
     alone = {row: _alone(drawn, row, noise[row], choices) for row in np.flatnonzero(tried).tolist()}
     pulses = np.zeros(len(noise))
     for row, found in alone.items():
-        pulses[row] = found.pulses[0] if isinstance(found, Kind) else 0
+        pulses[row] = found.pulses[0] * found.setup.unclipped if isinstance(found, Kind) else 0
     rich, kinds = pulses >= ENOUGH * min_events, []
     for kind in [] if rich.all() else _like_cells(drawn, noise, choices):
         sharing = ~rich[kind.rows]

@@ -1,9 +1,10 @@
-"""The stored files of format version 2 open and carry on, and those of version 1 are migrated.
+"""The stored files of format versions 2 and 3 open and carry on, and those of version 1 are migrated.
 
 Never write the folders ``version_*`` again: they stand for what users have on their disks. The
-events of version 2 are those of `further_events`' detector, and ``wave0.dat`` holds the first 20 of
-the 300 records of ``ofcal simulate --cells 1 --digitiser 256`` that ``recorded`` was made from,
-with ``--model arrival``.
+events of both versions are those of `further_events`' detector, and ``wave0.dat`` holds the first
+20 of the 300 records of ``ofcal simulate --cells 1 --digitiser 256`` that ``recorded`` was made
+from, with ``--model arrival``. The store ``k.db`` has ``result`` from run 1, then ``model`` from
+run 5, and then the revert of that.
 """
 
 import json
@@ -30,9 +31,9 @@ from ofcal.schemas.versions import FORMAT_VERSION
 ALL_TERMS = "arrival,nonlinear,variation"
 
 
-@pytest.fixture
-def version_2(tmp_path):
-    shutil.copytree(Path(__file__).with_name("version_2"), tmp_path, dirs_exist_ok=True)
+@pytest.fixture(params=["version_2", "version_3"])
+def old_files(request, tmp_path):
+    shutil.copytree(Path(__file__).with_name(request.param), tmp_path, dirs_exist_ok=True)
 
 
 def further_events(**scenario):
@@ -49,17 +50,21 @@ def further_events(**scenario):
         ("recorded.root", "wave0.dat"),
     ],
 )
-def test_constants_of_version_2_give_the_same_amplitudes(ofcal, version_2, constants, events):
+def test_stored_constants_give_the_same_amplitudes(ofcal, old_files, constants, events):
     ofcal(f"reconstruct {events} --conditions {constants} -o out")
     found, stored = (
         pq.read_table("out"),
         pq.read_table(f"{Path(constants).stem}-amplitudes.parquet"),
     )
+    # Version 2 gave a record without a pulse the largest bump of its noise, which was wrong.
+    pulse = ~column(found, "empty")[:20]
+    assert pulse.sum() >= 19
     for name, tolerance in (("amplitude", 0.01), ("time", 0.01), ("q2", 0.05)):
-        assert_allclose(column(found, name)[:20], column(stored, name), 1e-4, tolerance)
+        then, now = column(stored, name)[pulse], column(found, name)[:20][pulse]
+        assert_allclose(now, then, 1e-4, tolerance)
 
 
-def test_results_of_version_2_open(ofcal, version_2):
+def test_stored_results_open(ofcal, old_files):
     for folder in ("result", "model", "recorded", "windows", "windows-one-pass"):
         ofcal(f"report {folder}")
     assert load_result("model").cell(1).model.terms == tuple(ALL_TERMS.split(","))
@@ -67,7 +72,7 @@ def test_results_of_version_2_open(ofcal, version_2):
     ofcal("compare result windows")
 
 
-def test_exported_ofcs_of_long_records_apply_to_the_raw_samples(ofcal, version_2):
+def test_exported_ofcs_of_long_records_apply_to_the_raw_samples(ofcal, old_files):
     assert "raw_ofc" in ofcal("export recorded -o k.csv")
     weights = read_conditions("k.csv").numbers("raw_ofc_a")[0]
     records = np.fromfile("wave0.dat", "<u2").reshape(20, -1)[:, -256:]
@@ -91,7 +96,7 @@ def test_exported_ofcs_of_long_records_apply_to_the_raw_samples(ofcal, version_2
         ),
     ],
 )
-def test_a_state_of_version_2_carries_on(ofcal, version_2, result, events, options, scenario):
+def test_a_stored_state_carries_on(ofcal, old_files, result, events, options, scenario):
     job = f"calibrate {events} --conditions conditions.parquet -o latest {options}"
     assert "Nothing new" in ofcal(job)
     stored = load_result(result)
@@ -106,7 +111,7 @@ def test_a_state_of_version_2_carries_on(ofcal, version_2, result, events, optio
 
 
 @pytest.mark.parametrize("mode", ["", "-one-pass"])
-def test_a_watch_of_version_2_carries_on(ofcal, version_2, mode):
+def test_a_stored_watch_carries_on(ofcal, old_files, mode):
     Path("incoming").mkdir()
     late = further_events(pileup=0.05, jitter=1)
     pq.write_table(late.events.append_column("run", pa.array([7] * 1000)), "incoming/2.parquet")
@@ -121,6 +126,20 @@ def test_a_watch_of_version_2_carries_on(ofcal, version_2, mode):
     manifest = result.manifest
     assert (manifest["window"]["revision"], manifest["counts"]["rows_read"]) == (2, 1600)
     assert abs(late.shape_errors(result) / column(result, "psi_error")).max() < 4
+
+
+def test_a_store_of_version_3_keeps_its_history_and_takes_more(ofcal, tmp_path):
+    shutil.copytree(Path(__file__).with_name("version_3"), tmp_path, dirs_exist_ok=True)
+    events = pq.read_table("varied").slice(0, 20)
+    pq.write_table(events.append_column("run", pa.array([6] * 20)), "run6.parquet")
+    ofcal("publish windows --to k.db")
+    assert [entry["version"] for entry in json.loads(ofcal("history k.db --json"))] == [1, 2, 3, 4]
+
+    ofcal("reconstruct run6.parquet --conditions result -o first")
+    for version, expected in ((2, "model-amplitudes.parquet"), (4, "first")):
+        ofcal(f"reconstruct run6.parquet --conditions k.db --as-of {version} -o out --overwrite")
+        found, stored = (column(pq.read_table(name), "amplitude") for name in ("out", expected))
+        assert_allclose(found, stored, 1e-4, 0.01)
 
 
 def test_constants_of_version_1_get_their_options_as_columns(ofcal, tmp_path):

@@ -82,7 +82,7 @@ def test_the_root_file_has_atlas_names_and_histograms(healthy, troubled, tmp_pat
     result = load_result(healthy.result)
     with uproot.open(exported(healthy.result, tmp_path, "root", "--cell", 5)) as file:
         assert file.classname_of("constants") == "TTree"
-        assert str(file["ofcal.format_version"]) == "2"
+        assert str(file["ofcal.format_version"]) == "3"
         names = {"channelId": "cell_id", "Gain": "gain", "OFCa": "ofc_a", "OFCb": "ofc_b"}
         for theirs, ours in (names | {"Shape": "shape", "ShapeDer": "derivative"}).items():
             assert np.array_equal(

@@ -164,7 +164,7 @@ def events(path):
 
 
 def conditions(path):
-    found = read_conditions([path])
+    found = read_conditions([path], need_shape=True).with_length(None)
     assert np.isfinite(found.shape[found.problem == ""]).all()
 
 

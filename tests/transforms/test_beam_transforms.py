@@ -56,11 +56,11 @@ def test_arrow_batches_in_and_the_cut_flow_in_counters():
 
 def test_records_of_another_length_are_refused(tmp_path):
     sim = Simulated(1, 200)
-    pq.write_table(sim.events, tmp_path / "events.parquet")
+    pq.write_table(table_of(cell_id=sim.cell, samples=sim.samples[:, :4]), tmp_path / "e.parquet")
     job = pipeline()
-    events = job | ReadEvents(str(tmp_path), samples=slice(4))
+    events = job | ReadEvents(str(tmp_path))
     _ = events | Calibrate(conditions_from_table(sim.conditions()), Settings(refine=0))
-    with pytest.raises(Exception, match="keeps 4, but the conditions are for 5"):
+    with pytest.raises(Exception, match="5 samples.* have 4"):
         job.run()
 
 

@@ -119,8 +119,9 @@ class Detector:
         published = replace(self.cells, shape=shapes.shape, derivative=shapes.derivative)
         given = tables.condition_columns(conditions, keys, rows, published)
         found = findings_of(learned, self.cells, conditions, rows, settings)
+        status = tables.status_columns(learned.outcome, problems)
         made = (
-            tables.status_columns(learned.outcome, problems)
+            (status | {"reason": found.reasons(status["reason"])})
             | tables.learned_columns(learned, settings.fitted)
             | found.columns()
             | context_columns(asdict(settings), len(keys))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...filtering.cells import Cells
 from ...filtering.ofc import noise_within_record
@@ -44,6 +45,17 @@ class Found:
         ends = map(number_column, (self.vouched_low, self.vouched_high))
         names = stored.findings_column(self.named, len(self.vouched_high))
         return {stored.COLUMN: names} | dict(zip(stored.RANGE_COLUMNS, ends, strict=True))
+
+    def reasons(self, usual: pa.Array) -> pa.Array:
+        """Return the column ``reason``, with the gravest doubt in cells that have no other text.
+
+        A script that reads only ``status`` and ``reason`` must not take such a cell for sound.
+        """
+        for name, finding in FINDINGS.items():
+            if finding.harm and name in self.named and self.named[name].any():
+                silent = self.named[name] & (usual.to_numpy(zero_copy_only=False) == "")
+                usual = pc.if_else(silent, f"{finding.title} ({name})", usual)  # type: ignore[attr-defined]
+        return usual
 
     @property
     def wrong(self) -> np.ndarray:

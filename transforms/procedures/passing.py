@@ -77,9 +77,7 @@ class Cuts:
         if models is not None:
             self._latest[models.arrival] = np.inf
 
-    def on_q2(
-        self, rows: np.ndarray, found: Measured, counts: Counter[str]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def on_q2(self, rows: np.ndarray, found: Measured) -> tuple[np.ndarray, np.ndarray]:
         """Return the events' p-values, and which of them are within the cut."""
         chances, cut = p_values(found.q2, found.ndf), self._cut.take(rows)
         if len(other := np.flatnonzero(found.ndf != self._ndf.take(rows))):
@@ -87,10 +85,6 @@ class Cuts:
             usual = self._quantiles[self._ndf[rows[other]]]
             cut[other] *= self._quantiles[found.ndf[other].astype(int)] / usual
         within = found.q2 <= cut
-        if self._loosened.any():
-            strict = self._quantiles[self._ndf.take(rows)]
-            loosened = within & self._loosened.take(rows) & (found.q2 > strict)
-            counts["loosened"] = int(loosened.sum())
         if self._models is not None and not self._models.has_chi2.all():
             some = np.flatnonzero(np.isfinite(self._least_p.take(rows) + chances))
             own, q2 = rows[some], found.q2[some]
@@ -98,6 +92,13 @@ class Cuts:
             chances[some] = self._models.p_values(own, found.amplitude[some], q2)
             within[some] = chances[some] >= self._least_p[own]
         return chances, within
+
+    def count_loosened(self, rows: np.ndarray, q2: np.ndarray, passed: np.ndarray) -> int:
+        """Return how many of the events that `passed` would have failed a χ²'s cut."""
+        if not self._loosened.any():
+            return 0
+        strict = self._quantiles[self._ndf.take(rows)]
+        return int(np.count_nonzero(passed & self._loosened.take(rows) & (q2 > strict)))
 
     def out_of_time(self, rows: np.ndarray, found: Measured, within: np.ndarray) -> np.ndarray:
         """Return the events, of those `within` the cut, that a linear time fit reads too low."""

@@ -105,7 +105,7 @@ class Reconstructor:
         precise = found.error[saturated] <= LEAST_PRECISION * abs(found.amplitude[saturated])
         found[saturated[~precise]] = Measured.blank(1, found.others.shape[1])
 
-        p_values, within = self._cuts.on_q2(rows, found, counts)
+        p_values, within = self._cuts.on_q2(rows, found)
         if not self.multi:
             found.fault[self._cuts.out_of_time(rows, found, within)] = Fault.OUT_OF_TIME
         fate = np.where(rows < 0, fate, found.fault)
@@ -118,6 +118,7 @@ class Reconstructor:
             {name: int(cells.take(rows).sum()) for name, cells in self._to_warn_of.items()}
         )
         counts.update(passed=int(np.count_nonzero(passed)), unmeasured=int((~precise).sum()))
+        counts["loosened"] = self._cuts.count_loosened(rows, found.q2, passed)
         counts["without_values"] = int(np.count_nonzero(np.isnan(found.q2) & (rows >= 0)))
         columns = self._columns(batch, rows, found, p_values)
         return columns | {"passed": pa.array(passed), "status": self._statuses.take(fate)}, counts

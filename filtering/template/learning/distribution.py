@@ -9,11 +9,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import bdtrc, logit, ndtr
 
 from ..draw import equal_bands, spectrum_position
 from ..q2_law import TABLE_P_VALUES, TABLE_ROWS, outlier_cut, q2_quantile
-from ..templates import Fitted, Templates
+from ..templates import MEANS, Fitted, Templates
 from .from_draw import DrawnPulses, iterate
 from .misfit import EACH, FEWEST_ALIKE, are_single
 
@@ -24,6 +24,12 @@ AMPLE, FOLDS, FORGETTING = 100, 5, 4
 #: the second number, in the whole spectrum or in a third of it. A few percent of pile-up move
 #: none of them that far.
 TOLERATED = ((0.9, 0.06), (0.5, 0.08), (0.1, 0.025))
+#: Nor is it one if the sizes of the modes are beyond this p-value in more pulses, by the second
+#: number. Student's t with three degrees of freedom puts 2 to 3% there.
+TOLERATED_ALONG_MODES = (0.002, 0.008)
+#: Modes that are so many times as large are as good as free. A pulse whose p-value is still below
+#: the second number then holds something else, such as a second pulse.
+FREE_MODES, BESIDE_MODES = 30.0, 0.05
 #: It must also be off by this many standard errors, which chance does in one cell of a thousand.
 SIGNIFICANCE = 4.0
 #: A table's median at each amplitude is that of at least so many neighbours. Its other quantiles
@@ -37,12 +43,15 @@ FEWEST_FOR_TABLE = 20
 
 def with_q2_table(model: Templates, drawn: DrawnPulses, fitted: Fitted) -> Templates:
     """Give a `q2_table` to the cells whose single pulses, with these fits, follow no χ²."""
+    wanted = np.zeros(len(model), bool)
+    if len(rows := np.flatnonzero(model.ranks > 0)):
+        wanted[rows] = has_tails_along_modes(model[rows], drawn[rows], fitted.take(rows))
     if len(few := np.flatnonzero((model.ranks > 1) & (model.events < AMPLE * model.ranks))):
         fitted = fitted._replace(q2=fitted.q2.copy())
         fitted.q2[few] = left_out_q2(model[few], drawn[few])
     single = are_single(model, fitted) & (fitted.amplitude > 0) & (fitted.q2 > 0)
     amplitude = np.where(single, fitted.amplitude, np.nan)
-    wanted = ~follows_chi2(model.ndf, amplitude, fitted.q2)
+    wanted |= ~follows_chi2(model.ndf, amplitude, fitted.q2)
     rows = np.flatnonzero(wanted & (single.sum(axis=1) >= FEWEST_FOR_TABLE))
     tables = np.zeros((len(model), TABLE_ROWS if len(rows) else 0, 1 + len(TABLE_P_VALUES)))
     for row in rows:
@@ -74,6 +83,23 @@ def follows_chi2(ndf: np.ndarray, amplitude: np.ndarray, q2: np.ndarray) -> np.n
         chance = SIGNIFICANCE * np.sqrt(p_value * (1 - p_value) / events)
         follows &= (abs(share - p_value) < np.maximum(tolerated, chance)).all(axis=0)
     return follows
+
+
+def has_tails_along_modes(model: Templates, drawn: DrawnPulses, fitted: Fitted) -> np.ndarray:
+    """Whether too many pulses lie far out along the modes, and fit well in every other way.
+
+    Such tails hardly show in the bulk of Q², which the noise fills, and in its tail they cannot be
+    told from pile-up. But pile-up does not keep to the modes.
+    """
+    curves = model.curves.copy()
+    curves[:, MEANS:] *= FREE_MODES
+    beside = drawn.fit(replace(model, curves=curves)).q2
+    plain = beside < q2_quantile(model.ndf - model.ranks, BESIDE_MODES)[EACH]
+    p_value, tolerated = TOLERATED_ALONG_MODES
+    far = plain & (fitted.q2 - beside > q2_quantile(model.ranks, p_value)[EACH])
+    events, found = plain.sum(axis=1), far.sum(axis=1)
+    beyond_chance = bdtrc(found - 1, events, p_value + tolerated / 2) < ndtr(-SIGNIFICANCE)
+    return beyond_chance & (found > (p_value + tolerated) * events)
 
 
 def q2_table(amplitude: np.ndarray, q2: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..arrays import quotient
 from ..spline import basis_matrix
 from ..templates import MEANS, Templates
 from .smoothness import Smoothness
-from .sums import ModelSums, phase_times
+from .sums import ModelSums, phases_seen
 
 #: T times a factor with the sampling period, or with a time warp of that period, fits every event
 #: equally well. Smoothness has to choose, and must outweigh the small gains that a spline can make
@@ -50,10 +50,12 @@ class Design(NamedTuple):
     unseen: np.ndarray
 
     @classmethod
-    def of(cls, model: Templates, weights: np.ndarray, damping: float = DAMPING) -> Design:
-        """`weights` (n, G) say how many of the events come at each of the `phase_times`."""
+    def of(
+        cls, model: Templates, arrivals: np.ndarray, weights: np.ndarray, damping: float = DAMPING
+    ) -> Design:
+        """`weights` (n, G) say how many of the events come at each of the times `arrivals`."""
         (n, phases), size, every = weights.shape, model.times.shape[1], np.arange(len(model))
-        times = (model.times[:, None] - phase_times(model, phases)[:, :, None]).reshape(n, -1)
+        times = (model.times[:, None] - arrivals[:, :, None]).reshape(n, -1)
         basis = basis_matrix(model.knots, times).reshape(n, phases, size, -1)
         pulse, slope = (model.shape(every, times, None, d).reshape(n, phases, size) for d in (0, 1))
         slope = np.where(model.arrival[:, None, None], slope, model.slope[:, None])
@@ -73,7 +75,10 @@ class Design(NamedTuple):
 
     def matrices(self, information: np.ndarray) -> np.ndarray:
         """Return the normal matrices (n, C, K, K) of C curves with this information (n, C, G)."""
-        n, phases, _, width = self.effect.shape
+        n, phases, size, width = self.effect.shape
+        if information.shape[1] == 1:  # One long product is quicker than one for each phase.
+            effect = self.effect.reshape(n, -1, width)
+            return ((effect.mT * information.repeat(size, axis=2)) @ effect)[:, None]
         products = np.ascontiguousarray(self.effect.swapaxes(2, 3)) @ self.effect
         return (information @ products.reshape(n, phases, -1)).reshape(n, -1, width, width)
 
@@ -238,8 +243,9 @@ def mean_equations(
     model: Templates, sums: ModelSums, prior: Smoothness
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the matrix (n, K, K) and the gradient (n, K) of T₀ alone, under its prior."""
-    weights, width = sums.information[:, :, 0], model.curves.shape[2]
-    design, weight = Design.of(model, weights), weights.sum(axis=1)
+    arrivals, information = phases_seen(model, sums)
+    weights, width = information[:, :, 0], model.curves.shape[2]
+    design, weight = Design.of(model, arrivals, weights), weights.sum(axis=1)
     matrix = design.matrices(weights[:, None])[:, 0]
     curve = Curve(True, model.curves[:, 0], matrix, sums.gradient[:, 0, :width], weight)
     bounds = Bounds.of(model, prior, sums.used, weight)

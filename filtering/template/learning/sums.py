@@ -38,8 +38,8 @@ class ModelSums(NamedTuple):
     gradient
         (n, curves, coefficients): that of the log-likelihood.
     information
-        (n, phases, pairs): w·g/(1 + κ·g)·φφᵀ, shared out between the two nearest `phase_times`.
-        With the knots and the noise, these give the matrix of the normal equations.
+        (n, phases, pairs): w·g/(1 + κ·g)·φφᵀ, shared out between the two nearest arrival times of
+        `phase_counts`. With the knots and the noise, these give the normal equations.
     latent
         (n, 2, pairs): w·φφᵀ, and the weighted covariance of z that each event leaves.
     """
@@ -108,10 +108,16 @@ def phase_counts(model: Templates) -> np.ndarray:
     return np.where(model.arrival, counts, 2).astype(np.int64)
 
 
-def phase_times(model: Templates, count: int) -> np.ndarray:
-    """Return the first `count` of those times, (n, count)."""
+def phases_seen(model: Templates, sums: ModelSums) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of the times (n, G) at which events have come, and the `information` there.
+
+    The sums have room for the cell whose times spread most. The others must not pay for that.
+    """
+    seen = sums.information[:, :, 0] > 0
+    phases = np.argsort(~seen, axis=1, kind="stable")[:, : seen.sum(axis=1).max(initial=1)]
     early, late = np.where(model.arrival, model.arrivals[:, 1:3].T, 0)
-    return early[:, None] + np.outer((late - early) / (phase_counts(model) - 1), np.arange(count))
+    times = early[:, None] + ((late - early) / (phase_counts(model) - 1))[:, None] * phases
+    return times, sums.information[np.arange(len(phases))[:, None], phases]
 
 
 @cache

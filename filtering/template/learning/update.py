@@ -11,7 +11,7 @@ from ..arrays import quotient
 from ..templates import MEANS, Templates
 from .equations import DAMPING, Bounds, Design, Solution, solve_curves
 from .smoothness import Smoothness
-from .sums import ModelSums, symmetric
+from .sums import ModelSums, phases_seen, symmetric
 
 #: No step changes the mean pulse by more than this fraction of its height.
 LARGEST_STEP = 0.25
@@ -106,12 +106,13 @@ def _solve(
 ) -> Solution:
     """Solve in a basis of uncorrelated features, whose first curve is the weighted mean pulse."""
     _, count, width = model.curves.shape
-    information = symmetric(sums.information, count)
+    arrivals, information = phases_seen(model, sums)
+    information = symmetric(information, count)
     weights, moments = information[:, :, 0, 0], information.sum(axis=1)
     factor, inverse = cholesky(moments * quotient(1, moments[:, :1, :1], 0))
     information = inverse[:, None] @ information @ inverse.swapaxes(1, 2)[:, None]
     turned = replace(model, curves=factor.swapaxes(1, 2) @ model.curves)
-    design = Design.of(turned, weights, damping)
+    design = Design.of(turned, arrivals, weights, damping)
     bounds = Bounds.of(turned, prior, sums.used, weights.sum(axis=1))
     gradient = inverse @ sums.gradient[:, :count, :width]
     change, gain, freedom = solve_curves(

@@ -163,8 +163,8 @@ def test_each_failure_of_a_fixed_shape_names_its_term():
 def test_a_model_that_fails_is_not_called_good():
     result = Run(FLAT[:1, :1000], scatter(8)[:1, :1000]).calibrate(model="nonlinear")
     assert values(result, "chi2_restored") == {False}
-    assert values(result, "findings") == {"phase_dependent,no_chi2"}
-    assert "--model arrival" in said(result)
+    assert values(result, "findings") == {"no_chi2"}
+    assert "--model auto" in said(result)
 
 
 @pytest.mark.parametrize("amplitudes", [EXPONENTIAL, PULSER])

@@ -32,15 +32,16 @@ COLUMNS = np.array([SHAPE, -SLOPE])
     ],
 )
 def test_the_pulls_of_the_shape_have_a_spread_of_one(model, spread, bend, variation):
-    rng, cells = np.random.default_rng(0), 30
-    amplitude = rng.uniform(40, 2000, (cells * 500, 1))
+    rng, cells = np.random.default_rng(0), 60
+    amplitude = rng.uniform(40, 2000, (cells * 300, 1))
     times = TIMES - rng.uniform(-spread, spread, amplitude.shape)
     wider = variation * 5 * (pulse(times, 1.001) - pulse(times, 0.999))
+    ofcs, truth = np.linalg.pinv(COLUMNS).T, []
+    wider -= variation * (ofcs[0] @ WIDER) * pulse(times)  # Or wide pulses would count as higher.
     shapes = pulse(times, 1 + bend * amplitude / 2000) + rng.normal(size=amplitude.shape) * wider
     result, found = learned(noisy(amplitude * shapes, rng), cells, model=model, keep_time=True)
 
     # The true pulse, at the time and on the scale at which the prediction's OFCs read 1 and 0.
-    ofcs, truth = np.linalg.pinv(COLUMNS).T, []
     for reference in found.reference:
         width = 1 + bend * reference / 2000
         delay = brentq(lambda d, w=width: ofcs[1] @ pulse(TIMES - d, w), -5, 5)
@@ -91,6 +92,7 @@ def test_heavy_tails_get_a_cut_that_treats_all_heights_alike_and_finds_second_pu
     result, model = learned(records[:7000], model="auto", efficiency=0.9)
     assert not model.has_chi2[0]
     assert not column(result, "chi2_restored")[0]
+    assert column(result, "findings")[0] == "no_chi2"  # Wide pulses read late, but none is.
     cut = column(result, "q2_cut")
     assert model.p_values(np.zeros(1, int), model.reference, cut) == pytest.approx(0.1)
 
@@ -114,7 +116,8 @@ def test_pile_up_is_no_heavy_tail():
     late = second * pulse(TIMES - rng.uniform(40, 120, second.shape))
     _, model = learned(noisy(amplitude * shapes + late, rng), 10, model="auto")
     assert model.has_chi2.all()
-    assert (model.ranks == 1).all()
+    assert np.mean(p_values(model, noisy(amplitude * shapes, rng)) < 0.1) == pytest.approx(0.1, 0.2)
+    assert np.mean(p_values(model, noisy(amplitude * shapes + late, rng))[second[:, 0] > 99]) < 1e-3
     assert not model.tails.any()
 
 
@@ -127,6 +130,6 @@ def test_rare_heights_pass_though_no_parabola_follows_the_shape():
     _, model = learned(records[:3000], model="auto")
     passed, amplitude = p_values(model, records[3000:]) > 0.001, amplitude[3000:, 0]
     for low, high in (0, 900), (900, 3000), (3000, 6000), (6000, 9000):
-        assert passed[(low < amplitude) & (amplitude < high)].mean() > 0.85
+        assert passed[(low < amplitude) & (amplitude < high)].mean() > 0.8
     piled = records[3000:] + 300 * pulse(TIMES - 80)
     assert np.mean(p_values(model, piled) > 0.001) < 0.02

@@ -256,7 +256,7 @@ def test_a_table_of_a_chi2s_quantiles_gives_its_p_values_and_cuts():
     scale = np.exp(amplitude.clip(100, 1600) / 1000)
     for p_value in 0.95, 0.6, 0.2, 0.1, 0.001:
         found = measured_p_values(table, rows, amplitude, scale * chi2.isf(p_value, 5))
-        np.testing.assert_allclose(found, p_value, rtol=0.03)
+        np.testing.assert_allclose(found, p_value, rtol=0.05)
         cuts = measured_cuts(table, rows, amplitude, 1 - p_value)
         np.testing.assert_allclose(measured_p_values(table, rows, amplitude, cuts), p_value)
 

@@ -100,14 +100,17 @@ def test_the_default_job_equals_the_local_one(engine, cluster, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(["data", "local", engine])
 
 
-def test_one_pass_and_the_model_equal_the_local_ones(engine, cluster, tmp_path):
+def test_one_pass_the_model_and_the_pool_equal_the_local_ones(engine, cluster, tmp_path):
     scenario = Scenario(arrival=4, nonlinearity=0.02)
     simulate(str(tmp_path / "data"), Size(cells=20, events=3000, noise_events=0), scenario)
     events = pq.read_table(tmp_path / "data" / "events")
+    # Half of the cells are left so few events that they depend on their peers.
+    events = events.filter((events["cell_id"].to_numpy() % 2 == 0) | (np.arange(60_000) % 151 == 0))
     for number in range(4):  # A piece each, so that both workers have sums to merge.
-        pq.write_table(events.slice(15_000 * number, 15_000), tmp_path / f"{number}.parquet")
+        pq.write_table(events.slice(7600 * number, 7600), tmp_path / f"{number}.parquet")
     inputs = Inputs([f"{tmp_path}/*.parquet"], [str(tmp_path / "data" / "conditions.parquet")])
-    inputs, conditions, settings = inputs.open(Settings(model="arrival,nonlinear", refine=0))
+    settings = Settings(model="arrival,nonlinear", refine=0, pool=True)
+    inputs, conditions, settings = inputs.open(settings)
     work, runners = inputs.plan(inputs.files(), conditions), ("direct", engine)
     # Each pass is a pipeline, so there are few: no rejection, and then no cold start.
     modes = {"default": settings, "one": replace(settings, refine=1, one_pass=True)}
@@ -118,6 +121,7 @@ def test_one_pass_and_the_model_equal_the_local_ones(engine, cluster, tmp_path):
                 job = fitted_to(given, chosen, work)
                 result = passes.run(calibration(*job), work.pieces, work.options)
                 assert "arrival,nonlinear" in result.constants["terms"].to_pylist()
+                assert set(result.constants["status"].to_pylist()) == {"ok", "pooled"}
                 with publish_folder(str(tmp_path / name / mode), False) as folder:
                     record = {"options": described_options(job[1], work.options)}
                     write_calibration(result, folder, "calibrate", record)

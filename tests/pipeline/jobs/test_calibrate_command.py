@@ -39,11 +39,9 @@ def test_from_simulation_through_noise_to_constants_that_serve_again(ofcal, tmp_
     printed = ofcal("calibrate s/events --conditions c.parquet -o out")
     assert "Corrected 10 of 10 cells" in printed
     assert "Results are in out" in printed
-    before, after, ideal = map(
-        float, re.search(r"Q²: (.*) before, (.*) after.* has (.*)\.", printed).groups()
-    )
+    before, after = map(float, re.search(r"Q²: (.*) before, (.*) after", printed).groups())
     assert before > 5
-    assert after == pytest.approx(ideal, abs=0.1)
+    assert after == pytest.approx(2.366, abs=0.1)  # A χ² of three degrees of freedom.
     assert "warning" not in printed
 
     table, truth = constants(), column(pq.read_table("s/truth.parquet"), "shape")

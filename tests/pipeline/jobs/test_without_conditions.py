@@ -39,8 +39,8 @@ def made(tmp_path_factory):
 
 def test_the_constants_record_each_cells_set_up(made):
     constants = pq.read_table(made[0] / "result" / "constants.parquet")
-    assert constants["status"].to_pylist() == ["ok", "ok", "ok", "too_few_events"]
-    assert constants["reason"][3].as_py().startswith("no pulses")
+    assert constants["status"].to_pylist() == ["ok", "ok", "ok", "pooled"]
+    assert constants["n_selected"][3].as_py() == 0
     assert constants["record_polarity"].to_pylist()[:3] == [1, -1, 1]
     assert constants["record_saturation"].to_pylist()[:3] == [3400, 0, None]
     manifest = json.loads((made[0] / "result" / "manifest.json").read_text())
@@ -152,7 +152,7 @@ def test_a_bad_option_is_named(made, option, capsys):
 def test_inspect_lists_and_draws(made, tmp_path, capsys):
     assert ofcal("inspect", made[0] / "events.parquet", "-o", tmp_path / "look.svg") == 0
     said = capsys.readouterr().out
-    assert all(words in said for words in ("Channels: 4", "1,200 of 200", "negative", "no pulses"))
+    assert all(words in said for words in ("Channels: 4", "1,200 of 200", "negative", "kind 1"))
     assert "Noise spectrum" in (tmp_path / "look.svg").read_text()
 
 

@@ -12,6 +12,9 @@ from support.streaming import EPOCH, Site, assert_same_result, started, wait_for
 
 from ofcal.pipeline.clusters.flink_rest import rest
 from ofcal.pipeline.clusters.standalone import standalone_cluster
+from ofcal.pipeline.kafka.broker import Broker
+from ofcal.pipeline.kafka.topic import Topic, messages_of, send
+from ofcal.schemas.results.files import read_manifest
 from ofcal.schemas.results.watch_folder import window_name
 
 pytestmark = pytest.mark.cluster
@@ -42,6 +45,26 @@ def checkpoints(cluster):
 
 def on_flink(site, cluster, *more):
     return site.words("watch", "--window=1m", "--runner=flink", "--master", cluster.address, *more)
+
+
+def test_a_topic_gives_the_windows_of_a_local_watch(tmp_path, cluster):
+    local, site = Site(tmp_path / "local"), Site(tmp_path / "flink")
+    log, tables = site.root / "log", [site.table(at=EPOCH + 60 * (n % 2)) for n in range(12)]
+    with Broker(tmp_path / "broker") as broker:
+        local.inbox = site.inbox = broker.new_topic("events", 3)
+        send(Topic.of(site.inbox), (message for table in tables for message in messages_of(table)))
+        with watching(local, one_pass=True, lateness=3600) as turn:
+            turn(120)
+            expected = turn(123)
+        with started(on_flink(site, cluster, "--one-pass"), log) as job:
+            wait_for(lambda: site.rows_by_window() == expected, job, log)
+            job.send_signal(signal.SIGTERM)
+            assert job.wait() == 0, log.read_text()
+
+    assert list(expected.values()) == [3600, 3600] and "Traceback" not in log.read_text()
+    for name in expected:
+        assert read_manifest(str(site.out / name))["runner"] == "FlinkRunner"
+        assert_same_result(site.out / name, local.out / name)
 
 
 def test_windows_appear_live_and_totals_survive_a_killed_task_manager(site, cluster):

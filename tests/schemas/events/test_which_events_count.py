@@ -66,9 +66,9 @@ def test_a_compass_run_folder(tmp_path):
 def test_the_commands_count_a_compass_run_once(ofcal, tmp_path):
     made = Simulated(1, 300)
     pq.write_table(made.conditions(cell_id=[0]), "c.parquet")
-    for name, kept in (("RAW/DataR_run", 300), ("FILTERED/DataF_run", 200), ("copy", 300)):
+    for name, lost in (("RAW/DataR_run", 0), ("FILTERED/DataF_run", 100), ("copy", 0)):
         (path := tmp_path / "run" / f"{name}.BIN").parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(compass(made.samples[:kept].astype(int), [0] * kept))
+        path.write_bytes(compass(made.samples[lost:].astype(int), [0] * (300 - lost)))
     given = "--conditions c.parquet --workers 1"
     for command in ("calibrate --state s", "reconstruct"):
         assert "CoMPASS saved the same events" in ofcal(f"{command} run {given} -o {command[0]}")
