@@ -206,22 +206,40 @@ def response_of(readings: Readings) -> Response:
 
     # An offset, as from earlier pulses or a wrong pedestal, distorts each pulse by 1/A. It may be
     # as large as the noise and the misfit of the smallest pulses together.
-    noise = np.median(readings.noise * readings.amplitude, axis=1)[:, None] / np.exp(
-        sizes[:, :, middle]
-    )
+    noise = np.median(readings.noise * readings.amplitude, axis=1)
     misfit = np.maximum(residuals.low[:, 0], -residuals.high[:, 0]).max(axis=1).clip(0)
-    offset = 2 * _differences(noise) * (1 + misfit / noise[:, 0])[:, None, None]
+    level = noise + misfit * np.exp(sizes[:, 0, middle])
+    offset = _by_offset(level, sizes[:, :, middle])
     apart = _differences(sizes[:, :, middle])
     bends = widths.gaps() - offset > UNLIKE_WIDTHS
     steep = widths.gaps(SHARPNESS) - offset > UNLIKE_WIDTHS + STEEPEST_WIDTH * apart
     steep |= residuals.gaps(SHARPNESS) - offset > LEAST_STEP + STEEPEST_RESIDUAL * apart
-    beside = _slope_beside(np.median(in_bands(readings.width, bands), axis=2), sizes[:, :, middle])
-    steep |= widths.gaps() - offset > LEAST_JUMP + JUMP_STEEPNESS * beside * apart
 
     # A band is suspect if it departs from a lower one. The fault may set in within the band before.
     before = np.tril(steep | bends).any(axis=2).argmax(axis=1) - 1
     sound_below = np.where(before > 0, np.exp(sizes[np.arange(len(bands)), before, 0]), np.nan)
-    return Response(steep.any(axis=(1, 2)), bends.any(axis=(1, 2)), sound_below)
+    jump = _jump_at(readings, size, level)
+    breaks, bent = steep.any(axis=(1, 2)), bends.any(axis=(1, 2))
+    sound_below = np.where(breaks | bent, np.minimum(sound_below, jump), jump)
+    return Response(breaks | np.isfinite(jump), bent, sound_below)
+
+
+def _by_offset(level: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return by how much an offset of this `level` (n,) can set any two bands apart."""
+    return 2 * _differences(level[:, None] / np.exp(sizes))
+
+
+def _jump_at(readings: Readings, size: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Return the amplitude (n,) from which the width may have jumped, or infinity."""
+    bands = bands_by(size, 2 * MOST_BANDS, BAND_SIZE)
+    sizes, widths = in_bands(size, bands), np.median(in_bands(readings.width, bands), axis=2)
+    middles = sizes[:, :, bands.shape[2] // 2]
+    smooth = JUMP_STEEPNESS * _slope_beside(widths, middles) * _differences(middles)
+    gaps = medians_of(readings.width[..., None], bands).gaps() - _by_offset(level, middles)
+    jumps = np.tril(gaps > LEAST_JUMP + smooth, -1)
+    # It may set in within the two bands before the first that departs from a lower one.
+    before = (jumps.any(axis=2).argmax(axis=1) - 2).clip(0)
+    return np.where(jumps.any(axis=(1, 2)), np.exp(sizes[np.arange(len(bands)), before, 0]), np.inf)
 
 
 def _slope_beside(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -237,7 +255,7 @@ def _slope_beside(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         outer = abs(further - apart[..., None]).argmin(axis=3)
         way = side * (sizes[cells, outer] - sizes[:, inner])
         slope = abs(values[cells, outer] - values[:, inner]) / way.clip(1e-9)
-        steepest = np.maximum(steepest, np.where(2 * way > apart, slope, 1e9))
+        steepest = np.maximum(steepest, np.where(3 * way > apart, slope, 1e9))
     return steepest
 
 

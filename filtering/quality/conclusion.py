@@ -98,6 +98,7 @@ def conclude(
 def _fitted_draw(drawn: Draw, final: Filter, cut: np.ndarray) -> FittedDraw:
     def fit(rows: np.ndarray, places: int) -> FittedRecords:
         samples, order = drawn(rows)[:, -places:], drawn.order(rows)[:, -places:]
+        samples[np.isinf(samples).any(axis=2)] = np.nan  # Too large for a draw's single precision.
         return fitted_by_filter(final[rows], cut[rows], samples, order)
 
     return FittedDraw(np.arange(len(cut)), drawn.taken.shape[1], fit)

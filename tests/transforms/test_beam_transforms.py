@@ -60,7 +60,7 @@ def test_records_of_another_length_are_refused(tmp_path):
     job = pipeline()
     events = job | ReadEvents(str(tmp_path))
     _ = events | Calibrate(conditions_from_table(sim.conditions()), Settings(refine=0))
-    with pytest.raises(Exception, match="5 samples.* have 4"):
+    with pytest.raises(Exception, match="have 4 samples, but the conditions are for 5"):
         job.run()
 
 

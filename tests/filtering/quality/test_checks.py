@@ -76,6 +76,22 @@ def test_a_break_is_also_found_where_the_cut_removes_the_heights_around_it(heigh
     assert examined(clipped, rng, passed=height < 2000)[0] == {"uneven_cut"}
 
 
+@pytest.mark.parametrize("level", [900, 1700, 2400])
+def test_a_small_jump_is_a_break_but_the_same_change_between_two_lines_is_none(level, rng):
+    heights = rng.uniform(100, 3000, (3, 4096, 1))
+    signal = heights * pulse()
+    found, vouched_high = examined(np.where(heights * (TIMES > 3) > level, 0.97, 1) * signal, rng)
+    assert found == {"broken_response"}
+    assert (level - 400 < vouched_high).all() and (vouched_high < level).all()
+    lines = rng.choice([level, 1.1 * level], heights.shape) * rng.normal(1, 0.002, heights.shape)
+    assert examined(lines * pulse(1 + 0.05 * np.log(lines[..., 0] / level)), rng)[0] == {""}
+
+
+def test_variation_that_moves_the_fitted_time_is_no_phase(heights, rng):
+    wider = 0.02 * rng.normal(size=SIZE)
+    assert examined(heights * pulse(1 + wider), rng, time=2 * wider)[0] == {""}
+
+
 def test_a_smooth_bend_is_no_break(heights, rng):
     strong, slight = (heights * pulse(1 + bend * heights[..., 0] / 3000) for bend in (0.07, 0.02))
     assert examined(strong, rng)[0] == {"not_proportional"}

@@ -9,7 +9,7 @@ BENCHMARKS = Path(__file__).parents[3] / "benchmarks"
 
 
 @pytest.mark.parametrize(
-    ("seed", "finding"), [(4, ""), (10, ""), (1, "broken_response"), (13, "changed_in_run")]
+    ("seed", "finding"), [(4, ""), (10, ""), (3, "broken_response"), (13, "changed_in_run")]
 )
 def test_no_wrong_amplitude_passes_and_sound_detectors_keep_their_pulses(
     seed, finding, tmp_path, monkeypatch

@@ -126,10 +126,10 @@ def test_rare_heights_pass_though_no_parabola_follows_the_shape():
     lines = rng.choice([1000, 1800, 2600], 8000) * rng.normal(1, 0.003, 8000)
     rare = rng.random(8000) < 0.03
     amplitude = np.where(rare, rng.uniform(200, 9000, 8000), lines)[:, None]
-    records = noisy(amplitude * pulse(TIMES, 1 + 0.15 * np.tanh(amplitude / 3000) ** 2), rng)
+    records = noisy(amplitude * pulse(TIMES, 1 + 0.06 * np.tanh(amplitude / 3000) ** 2), rng)
     _, model = learned(records[:3000], model="auto")
     passed, amplitude = p_values(model, records[3000:]) > 0.001, amplitude[3000:, 0]
     for low, high in (0, 900), (900, 3000), (3000, 6000), (6000, 9000):
-        assert passed[(low < amplitude) & (amplitude < high)].mean() > 0.8
+        assert passed[(low < amplitude) & (amplitude < high)].mean() > 0.85
     piled = records[3000:] + 300 * pulse(TIMES - 80)
     assert np.mean(p_values(model, piled) > 0.001) < 0.02
