@@ -88,11 +88,14 @@ def verdict(
     need = f"{counted(flagged, 'cell')} need{'s' * (flagged == 1)} a look"
     failed = int(np.sum(findings_of(result.constants).get("not_restored", 0)))
     doubted = int(in_doubt(result.constants).sum())
+    # Where no χ² exists but the cut allows for that, nothing is wrong with the result.
+    only = found.flags.sum(axis=1) == 1
+    honest = int((found.flags[:, list(FINDINGS).index("no_chi2")] & only).sum())
     cases = [
         (not corrected, "bad", "No cell could be corrected"),
         (2 * doubted > total, "bad", f"The amplitudes of {counted(doubted, 'cell')} are in doubt"),
         (2 * failed > len(judged), "bad", "Q² is not restored in most cells"),
-        (2 * flagged > total, "bad", "Most cells need a look"),
+        (2 * (flagged - honest) > total, "bad", "Most cells need a look"),
         (flagged, "check", need),
         (drifted, "check", f"{counted(drifted or 0, 'cell')} drifted"),
         (2 * len(judged) < total, "check", "Too few events to judge most cells"),

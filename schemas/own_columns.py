@@ -161,7 +161,8 @@ _TABLE = {
             " amplitude, and the error of that."),
     ),
     Life.RESULT: (
-        (Kind.TEXT, "status reason", "What became of the cell, and why. `reason` may be empty."),
+        (Kind.TEXT, "status reason",
+         "What became of the cell, and why. `reason` may be empty, or name a doubt."),
         (Kind.TEXT, "grade",
             "In a store or a window: how good the row's constants are, as `ok`, `pooled`, "
             "`doubted` or `uncorrected`."),

@@ -1,6 +1,6 @@
 // SVG charts that are drawn at the width they have, so that text keeps its size on a phone.
 
-const MARGIN = { left: 58, right: 14, top: 10, bottom: 40 };
+const MARGIN = { left: 58, right: 20, top: 10, bottom: 40 };
 const TRANSFORMS = { linear: (v) => v, log: Math.log10, log1p: Math.log1p };
 
 function linearTicks(low, high, most, whole) {

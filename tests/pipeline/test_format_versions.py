@@ -1,4 +1,4 @@
-"""The stored files of format versions 2 and 3 open and carry on, and those of version 1 are migrated.
+"""The files of format versions 2 and 3 open and carry on, and those of version 1 are migrated.
 
 Never write the folders ``version_*`` again: they stand for what users have on their disks. The
 events of both versions are those of `further_events`' detector, and ``wave0.dat`` holds the first

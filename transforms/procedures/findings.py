@@ -17,6 +17,7 @@ from ...filtering.settings import Settings
 from ...filtering.shape.learn import FROM_DRAWN, Learned
 from ...filtering.status import Outcome, is_corrected, is_excluded
 from ...filtering.sums.columns import Counts
+from ...filtering.template.q2_law import TABLE_P_VALUES, TABLE_ROWS
 from ...schemas import findings as stored
 from ...schemas.conditions.table import Conditions
 from ...schemas.findings import FINDINGS, Harm
@@ -85,6 +86,12 @@ def findings_of(
     )
     tables = learned.columns.get("template_q2_table", np.full(len(cells), np.nan))
     measured = judged & np.isfinite(tables).any(axis=tuple(range(1, tables.ndim)))
+    # A noise that is misstated raises Q² alike at all heights.
+    uneven = np.zeros(len(cells), bool)
+    if measured.any():
+        quantiles = tables[measured].reshape(-1, TABLE_ROWS, 1 + len(TABLE_P_VALUES))[:, :, 1:]
+        medians = quantiles[:, :, TABLE_P_VALUES == 0.5]
+        uneven[measured] = medians.max(axis=(1, 2)) > 2 * medians.min(axis=(1, 2))
     pooled = learned.outcome == Outcome.POOLED
     named = faults._asdict() | {
         "far_from_prediction": far,
@@ -92,7 +99,7 @@ def findings_of(
         "wrongly_pooled": unlike & pooled,
         "unlike_peers": unlike & ~pooled,
         "wrong_pedestal": judged & verdicts["pedestal_off"],
-        "wrong_noise": judged & verdicts["noise_off"],
+        "wrong_noise": judged & verdicts["noise_off"] & ~uneven,
         "not_restored": judged & ~verdicts["chi2_restored"] & ~measured,
         "no_chi2": measured,
         "spread_in_time": judged & verdicts["spread_in_time"],
