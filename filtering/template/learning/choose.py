@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import filled, quantiles
+from ..arrays import filled, quantiles, quotient
 from ..q2_law import outlier_cut
 from ..templates import MEANS, SUBDIVISIONS, Fitted, Templates
 from .misfit import EACH
+from .sum_kernel import HIGHEST_SAY
 from .update import Update
 
 #: A term helps if it lowers Q² by this much an event, and by this many standard errors. At four,
@@ -61,12 +62,16 @@ def nonlinear_helps(model: Templates, first_step: Update, used: np.ndarray) -> n
     return gain > freedom + np.maximum(SIGNIFICANCE * scatter, LEAST_GAIN * used)
 
 
-def variation_significance(model: Templates, events: np.ndarray) -> np.ndarray:
-    """Return by how many standard errors the reference pulse's Q² exceeds the noise's."""
+def variation_significance(model: Templates, pulses: np.ndarray) -> np.ndarray:
+    """Return by how many standard errors κ exceeds zero. The larger pulses tell most of that."""
+    shape = model.usual_shape - model.fitted.pedestal * model.usual_shape.mean(axis=1)[EACH]
+    sizes = filled((pulses @ shape[:, :, None])[:, :, 0])  # Rough amplitudes will do.
+    sizes *= quotient(1, np.vecdot(shape, shape), 0)[EACH]
+    scale = np.minimum(abs(sizes), HIGHEST_SAY * model.reference[EACH]) ** 2
     # The mean of a χ² has a relative variance of 2/ndf, and its median π/2 times that.
-    return model.excess * model.reference**2 * np.sqrt(events * model.ndf / np.pi)
+    return model.excess * np.sqrt(np.vecdot(scale, scale) * model.ndf / np.pi)
 
 
-def variation_helps(model: Templates, events: np.ndarray) -> np.ndarray:
+def variation_helps(model: Templates, significance: np.ndarray) -> np.ndarray:
     gain = model.excess * model.reference**2 * model.ndf
-    return (variation_significance(model, events) > SIGNIFICANCE) & (gain > LEAST_GAIN)
+    return (significance > SIGNIFICANCE) & (gain > LEAST_GAIN)

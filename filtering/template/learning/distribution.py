@@ -30,7 +30,8 @@ TOLERATED_ALONG_MODES = (0.002, 0.008)
 #: Modes that are so many times as large are as good as free. A pulse whose p-value is still below
 #: the second number then holds something else, such as a second pulse.
 FREE_MODES, BESIDE_MODES = 30.0, 0.05
-#: It must also be off by this many standard errors, which chance does in one cell of a thousand.
+#: It must be off by this many standard errors, which chance does in one cell of a thousand, and
+#: beyond what is tolerated by half as many.
 SIGNIFICANCE = 4.0
 #: A table's median at each amplitude is that of at least so many neighbours. Its other quantiles
 #: are from at least the second number, and from this share of all pulses.
@@ -81,7 +82,7 @@ def follows_chi2(ndf: np.ndarray, amplitude: np.ndarray, q2: np.ndarray) -> np.n
     for p_value, tolerated in TOLERATED:
         share = (parts & (q2 > q2_quantile(ndf, p_value)[EACH])).sum(axis=2) / events
         chance = SIGNIFICANCE * np.sqrt(p_value * (1 - p_value) / events)
-        follows &= (abs(share - p_value) < np.maximum(tolerated, chance)).all(axis=0)
+        follows &= (abs(share - p_value) < np.maximum(tolerated + chance / 2, chance)).all(axis=0)
     return follows
 
 

@@ -112,10 +112,10 @@ def learn_from_draw(start: Templates, drawn: DrawnPulses, auto: bool) -> Templat
     if len(rows := np.flatnonzero(start.nonlinear)):
         some = with_nonlinearity(model[rows], drawn[rows], start.terms[rows], tested=auto)
         model = model.with_rows(rows, some)
-    varies = start.variation & (choose.variation_helps(model, drawn.events) | (not auto))
+    significance = choose.variation_significance(model, drawn.pulses)
+    varies = start.variation & (choose.variation_helps(model, significance) | (not auto))
     model = replace(model, terms=np.column_stack([model.arrival, model.nonlinear, varies]))
-    varies &= choose.variation_significance(model, drawn.events) > WORTH_MODES
-    if len(rows := np.flatnonzero(varies)):
+    if len(rows := np.flatnonzero(varies & (significance > WORTH_MODES))):
         model = model.with_rows(rows, with_modes(model[rows], drawn[rows]))
     return within_amplitudes_seen(model, drawn.fit(model), drawn.complete)
 
