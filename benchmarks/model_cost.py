@@ -1,53 +1,45 @@
-"""What the full pulse model costs beside a fixed shape: ``python benchmarks/model_cost.py``.
+"""What the pulse model costs beside a fixed shape: ``python benchmarks/model_cost.py``.
 
-Whole ``ofcal calibrate`` processes are timed as in bench.py: `fixed` three times, the rest once.
-The input files are kept in build/bench for the next run.
+Each figure is the CPU time of a whole process, and the best of two. The pulses arrive within ±6 ns,
+widen by 5% at full scale and vary by 2% in width, and 5% of the records hold a second one.
 """
 
 from __future__ import annotations
 
+import resource
+import subprocess
+import sys
 import tempfile
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
-import datasets
-from bench import Bench
+OFCAL = Path(sys.executable).with_name("ofcal")
+PULSES = "--n-samples 7 --arrival 6 --nonlinearity .05 --variation .02 --pileup .05"
+CALIBRATE = "calibrate data/events --conditions data/conditions.parquet"
+JOBS = {
+    "`calibrate`, fixed shape": f"{CALIBRATE} -o fixed",
+    "`calibrate --model auto`": f"{CALIBRATE} --model auto -o auto",
+    "`reconstruct` under that model": "reconstruct data/events --conditions auto -o out",
+    "With `--multi-pulse`": "reconstruct data/events --conditions auto --multi-pulse -o out",
+}
 
-from ofcal.filtering.simulation import Scenario
 
-FULL = ("--model", "arrival,nonlinear,variation")
-ROWS = 20_000_000
-
-
-@dataclass(frozen=True)
-class WithEffects(datasets.Dataset):
-    """Pulses that arrive within ±6 ns, widen by 5% at full scale and vary by 2% in width."""
-
-    name: str = "effects"
-
-    def _write(self, folder: Path, starts: list[int]) -> None:
-        scenario = partial(Scenario, arrival=6, nonlinearity=0.05, variation=0.02)
-        with patch.object(datasets, "Scenario", scenario):
-            super()._write(folder, starts)
+def cpu_time(words: str, folder: str) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(
+        [OFCAL, *words.split(), "--overwrite"], cwd=folder, check=True, capture_output=True
+    )
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(ROWS, 1, Path(__file__).parents[1] / "build" / "bench", Path(scratch))
-        bench.ofcal(WithEffects(100_000, 10), *FULL)  # This compiles the kernels.
-        print("| Pulses | Cells | Rows | Model | Time | Peak memory | Ratio |")
-        print("|---|---|---|---|---|---|---|")
-        for name, data in ("Clean", datasets.Dataset(ROWS)), ("All effects", WithEffects(ROWS)):
-            fixed, full = bench.ofcal(data, repeat=3), bench.ofcal(data, *FULL)
-            start = f"| {name} | {data.cells:,} | {ROWS:,} |"
-            print(start, f"fixed | {fixed} | |")
-            print(start, f"full | {full} | {full.seconds / fixed.seconds:.1f} × the time |")
-        few, many = (bench.ofcal(WithEffects(rows, 2000), *FULL) for rows in (ROWS // 10, ROWS))
-        print(f"| All effects | 2,000 | {ROWS // 10:,} | full | {few} | |")
-        ratio = many.megabytes / few.megabytes
-        print(f"| All effects | 2,000 | {ROWS:,} | full | {many} | {ratio:.2f} × the memory |")
+    with tempfile.TemporaryDirectory() as folder:
+        cpu_time(f"simulate -o data --cells 2000 --events 5000 {PULSES}", folder)
+        print("| 10,000,000 rows | CPU time | Times the first |\n|---|---|---|")
+        times = []
+        for name, words in JOBS.items():
+            times.append(min(cpu_time(words, folder) for _ in range(2)))
+            print(f"| {name} | {times[-1]:.1f} s | {times[-1] / times[0]:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,8 @@ SPREAD_MARGIN = 15
 #: Q² is put down to noise if it grows more slowly than this power of Ã², where a poor shape has the
 #: power 1. That can be told only if the two halves of the pulses differ by this factor in Ã².
 NOISE_POWER, LEAST_LEVER = 1 / 3, 4
+#: Also, the ratio of these quantiles of Q² must be at most so many times that of a χ².
+BULK, WIDEST_BULK = (0.15, 0.7), 1.8
 
 
 def quantile(values: np.ndarray, fraction: float, axis: int = 1) -> np.ndarray:
@@ -33,14 +35,19 @@ def quantile(values: np.ndarray, fraction: float, axis: int = 1) -> np.ndarray:
     return ((low + high) / 2).reshape(ordered.shape[:-1])
 
 
-def spread(q2: np.ndarray, amplitudes: np.ndarray, ndf: int) -> tuple[np.ndarray, np.ndarray]:
+def spread(
+    q2: np.ndarray, amplitudes: np.ndarray, ndf: int, narrow: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the scale and the widening of good pulses' Q², from drawn ones (n, places).
 
     The scale is the median Q² of the smaller pulses over a χ²'s, and the widening the median of
     Q²/Ã². They are 1 and 0 unless too few pulses fit for outliers to be the cause. Outliers may
     crowd among the larger pulses, as pile-up does, so there it is enough that a third fit.
     Where Q² does not grow with the amplitude, the noise is understated, and only the scale rises.
+    That needs a Q² which `is_as_narrow_as_chi2`, and `narrow` says so if a pass has shown it.
     """
+    if narrow is None:
+        narrow = is_as_narrow_as_chi2(quantile(q2, BULK[0]), quantile(q2, BULK[1]), ndf)
     fits = chdtri(ndf, 0.1)
     small = amplitudes <= quantile(amplitudes, 0.5)[:, None]
     scale, widening = np.ones(len(q2)), np.zeros(len(q2))
@@ -51,7 +58,7 @@ def spread(q2: np.ndarray, amplitudes: np.ndarray, ndf: int) -> tuple[np.ndarray
     scale[wide] = np.where(level > fits, level / chdtri(ndf, 0.5), 1)
     widening[wide] = quantile(q2 / amplitudes[wide] ** 2, 0.5)
 
-    noisy = _is_the_same_at_all_amplitudes(q2, amplitudes[wide], small)
+    noisy = narrow[wide] & _is_the_same_at_all_amplitudes(q2, amplitudes[wide], small)
     rows = np.flatnonzero(wide)[noisy]
     scale[rows], widening[rows] = np.fmax(quantile(q2, 0.5)[noisy] / chdtri(ndf, 0.5), 1), 0
     return scale, widening
@@ -70,6 +77,14 @@ def _is_the_same_at_all_amplitudes(
 
     lever = ratio(amplitudes) ** 2
     return (lever > LEAST_LEVER) & (ratio(q2) < lever**NOISE_POWER)
+
+
+def is_as_narrow_as_chi2(low: np.ndarray, high: np.ndarray, ndf: int) -> np.ndarray:
+    """Whether a Q² with these `BULK` quantiles could be a multiple of a χ².
+
+    In a few dozen pulses that differ widely, both halves often have one median by chance.
+    """
+    return high < WIDEST_BULK * chdtri(ndf, 1 - BULK[1]) / chdtri(ndf, 1 - BULK[0]) * low
 
 
 def q2_cuts(ndf: int, outliers: np.ndarray, scale: np.ndarray, widening: np.ndarray) -> np.ndarray:

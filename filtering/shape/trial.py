@@ -20,7 +20,15 @@ from ..sums.steps import CutOutliers, Step, SumMoments, SumSidebands
 from .cut_bias import without_cut_bias
 from .estimator import Estimator
 from .flat_start import first_derivative
-from .q2_cuts import LEAST_SAMPLE, SPREAD_MARGIN, q2_cuts, quantile, spread
+from .q2_cuts import (
+    BULK,
+    LEAST_SAMPLE,
+    SPREAD_MARGIN,
+    is_as_narrow_as_chi2,
+    q2_cuts,
+    quantile,
+    spread,
+)
 from .solution import largest_derivative_change
 
 #: No event may carry more than this share of a cell's weight.
@@ -179,7 +187,9 @@ def choose_cuts(
         samples = pulses[rows].mT
         amplitudes = (estimator.filter.a[rows, None] @ samples)[:, 0]
         q2 = _quality_factors(trial[rows].filter(cells[rows]), samples)
-        scale[rows], widening[rows] = spread(q2, amplitudes, ndf)
+        low, high = (quantile_of(histograms[rows], edges, share) for share in BULK)
+        narrow = is_as_narrow_as_chi2(low, high, ndf)
+        scale[rows], widening[rows] = spread(q2, amplitudes, ndf, narrow)
         level = np.fmax(quantile(q2, 0.5) / chdtri(ndf, 0.5), 1)
         beyond = q2 > chdtri(ndf, 1e-3) * level[:, None]
         outliers[rows] = beyond.sum(axis=1) / np.maximum((q2 >= 0).sum(axis=1), 1)

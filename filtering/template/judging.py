@@ -94,7 +94,8 @@ def model_verdicts(
     verdicts: Arrays = {}
     for ndf in np.unique(model.ndf).tolist():
         rows = np.flatnonzero(model.ndf == ndf)
-        found = judge_q2(cells[rows], rows_of(sums, rows), ndf, judged[rows], settings)
+        own = cells[rows], rows_of(sums, rows), ndf, judged[rows], settings
+        found = judge_q2(*own, varies=model.variation[rows])
         for name, values in found.items():
             verdicts.setdefault(name, np.zeros(len(model), values.dtype))[rows] = values
     if len(rows := np.flatnonzero(~model.has_chi2)):

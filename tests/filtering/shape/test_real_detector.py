@@ -114,6 +114,13 @@ def test_a_giant_pulse_of_the_right_shape_but_late_does_not_set_the_time():
     assert offsets == pytest.approx([1.41, 0.47], abs=0.04)
 
 
+def test_pulses_that_differ_are_not_taken_for_understated_noise():
+    effects = {"arrival": 6, "nonlinearity": 0.05, "variation": 0.02, "pileup": 0.05}
+    result = Simulated(100, 1500, **effects).calibrate()
+    assert not any("settled" in reason for reason in column(result, "reason"))
+    assert column(result, "n_used").min() > 1300
+
+
 def test_absurd_values_stay_in_their_cell():
     sim = Simulated(2, 1000, rounding=False)
     clean = sim.calibrate()

@@ -114,7 +114,8 @@ def test_pile_up_is_no_heavy_tail():
     second *= rng.random(second.shape) < 0.1
     shapes = SHAPE + 2 * rng.normal(size=amplitude.shape) * WIDER
     late = second * pulse(TIMES - rng.uniform(40, 120, second.shape))
-    _, model = learned(noisy(amplitude * shapes + late, rng), 10, model="auto")
+    result, model = learned(noisy(amplitude * shapes + late, rng), 10, model="auto")
+    assert not any(column(result, "findings"))
     assert model.has_chi2.all()
     assert np.mean(p_values(model, noisy(amplitude * shapes, rng)) < 0.1) == pytest.approx(0.1, 0.2)
     assert np.mean(p_values(model, noisy(amplitude * shapes + late, rng))[second[:, 0] > 99]) < 1e-3
