@@ -15,11 +15,14 @@ from pathlib import Path
 OFCAL = Path(sys.executable).with_name("ofcal")
 PULSES = "--n-samples 7 --arrival 6 --nonlinearity .05 --variation .02 --pileup .05"
 CALIBRATE = "calibrate data/events --conditions data/conditions.parquet"
+RECONSTRUCT = "reconstruct data/events -o out --conditions"
 JOBS = {
     "`calibrate`, fixed shape": f"{CALIBRATE} -o fixed",
     "`calibrate --model auto`": f"{CALIBRATE} --model auto -o auto",
-    "`reconstruct` under that model": "reconstruct data/events --conditions auto -o out",
-    "With `--multi-pulse`": "reconstruct data/events --conditions auto --multi-pulse -o out",
+    "`reconstruct`, fixed shape": f"{RECONSTRUCT} fixed",
+    "`reconstruct`, model": f"{RECONSTRUCT} auto",
+    "`reconstruct --multi-pulse`, fixed shape": f"{RECONSTRUCT} fixed --multi-pulse",
+    "`reconstruct --multi-pulse`, model": f"{RECONSTRUCT} auto --multi-pulse",
 }
 
 

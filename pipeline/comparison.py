@@ -177,7 +177,7 @@ def _pulses(constants: pa.Table, with_models: bool) -> Pulses:
         time_error=_numbers(constants, "time_offset_error"),
         walk=walk[:, 0],
         walk_error=walk[:, 1],
-        free_level=_numbers(constants, "ofc_c", size).any(axis=1),
+        free_level=np.asarray(_numbers(constants, "ofc_c", size).any(axis=1)),
         edges=_lists(constants, "record_edges", size + 1),
         raw=_lists(constants, "record_pulse"),
         models=models,
@@ -215,7 +215,7 @@ def _have_other_set_ups(first: Pulses, second: Pulses) -> np.ndarray:
     """Return where each result began with a look at whole records of its own."""
     if first.raw.shape != second.raw.shape:
         return np.ones(len(first.raw), bool)
-    return (abs(first.raw - second.raw) > 0).any(axis=1)
+    return np.asarray((abs(first.raw - second.raw) > 0).any(axis=1))
 
 
 def _less_common_noise(

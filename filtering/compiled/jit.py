@@ -21,7 +21,11 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+}
 # Parsing the modules whole would add 50 ms to the start of every command.
 _IMPORT = re.compile(r"^import (\S+)", re.MULTILINE)
 _FROM_IMPORT = re.compile(r"^from (\S+) import (\([^)]*\)|.+)", re.MULTILINE)
@@ -37,7 +41,7 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _jit(function, forceinline=True)
 
 
-def _jit(function: Callable[..., Any], **options: bool) -> Any:
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
     function.__qualname__ += f"_{_checksum_of_imports(function.__module__):x}"
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
@@ -113,7 +117,7 @@ def _borrowed(_: Any, kind: Any) -> Any:
         if isinstance(kind, types.Array):
             owner = context.data_model_manager[kind].get_field_position("meminfo")
             return builder.insert_value(value, ir.Constant(value.type.elements[owner], None), owner)
-        for i, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+        for i, member in enumerate(getattr(kind, "types", ())):
             item = without_owner(context, builder, member, builder.extract_value(value, i))
             value = builder.insert_value(value, item, i)
         return value

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compiled.jit import frozen
-from .stepwise import LANES, MODE, PULSE, TIME, Design, Search, Solution, fit_columns
+from ..compiled.jit import borrowed, compiled, frozen
+from .stepwise import FREE, LANES, PULSE, TIME, Design, Search, Solution, fit_columns
 
 #: Unless its jitter is stated, a pulse may jitter so that it changes by this fraction, which is
 #: 0.2 ns in ATLAS's calorimeters. It is the most that costs no resolution in benchmarks/pileup.py.
@@ -46,26 +46,48 @@ class Columns(NamedTuple):
 def design_of(whiteners: np.ndarray, groups: Sequence[Columns]) -> Design:
     """Pack groups of columns, in rising order of kind. The first column is the amplitude's."""
     kinds = np.repeat([g.kind for g in groups], [g.values.shape[1] for g in groups])
-    odds = np.hstack([np.broadcast_to(g.odds, g.values.shape[:2]) for g in groups])
-    mean = np.hstack([np.broadcast_to(g.mean, g.values.shape[:2]) for g in groups])
-    white = whiteners @ np.concatenate([g.values for g in groups], axis=1).mT
-    n, size, k = white.shape
+    odds = np.hstack([np.broadcast_to(g.odds, g.values.shape[:2]) for g in groups], dtype=float)
+    mean = np.hstack([np.broadcast_to(g.mean, g.values.shape[:2]) for g in groups], dtype=float)
+    values = np.concatenate([g.values for g in groups], axis=1, dtype=float)
+    n, k, size = values.shape
+    growth = np.array(np.broadcast_to(groups[-1].growth, n), float)
+    columns, (lengths, rates, entry) = np.zeros((n, size, k + -k % LANES)), np.ones((3, n, k))
+    priors = (odds, rates, entry, growth, np.zeros(n))
+    design = Design(frozen(whiteners), columns, kinds, lengths, *priors)
+    _fill(design, frozen(values), frozen(mean))
+    return Design(*map(frozen, design))
 
-    lengths = np.sqrt(np.einsum("nik,nik->nk", white, white))
-    used = (lengths > 0) & (odds > 0) & ((mean > 0) | (kinds != PULSE))
-    lengths[~used] = 1
-    columns = np.zeros((n, size, k + -k % LANES))
-    np.divide(white, lengths[:, None], out=columns[:, :, :k], where=used[:, None])
 
-    odds = np.where(used, np.where(kinds == TIME, TIME_ODDS, odds), 0)
-    rates = 1 / np.where(used & ((kinds == MODE) | (kinds == PULSE)), mean * lengths, 1)
-    rates[:, kinds == TIME] = 1 / TIME_CHANGE
-    even = -2 * np.log(np.sqrt(2 * np.pi) * np.where(used, odds, 1) * rates)
-    growth = np.broadcast_to(np.asarray(groups[-1].growth, float), n)
-    jitter = (mean * lengths)[:, kinds == TIME].sum(axis=1) / lengths[:, 0]
-    jitter[np.isnan(jitter)] = USUAL_JITTER
-    priors = (odds, rates, even - ENTRY_MARGIN, growth, jitter)
-    return Design(*map(frozen, (whiteners, columns, kinds, lengths, *priors)))
+@compiled
+def _fill(design: Design, values: np.ndarray, mean: np.ndarray) -> None:
+    """Whiten each column, scale it to a length of 1, and put its prior into that unit."""
+    design, values = borrowed((design, values))
+    n, k, size = values.shape
+    white = np.empty(size)
+    for row in range(n):
+        for j in range(k):
+            kind, square = design.kinds[j], 0.0
+            for i in range(size):
+                value = 0.0
+                for m in range(i + 1):
+                    value += design.whiteners[row, i, m] * values[row, j, m]
+                white[i] = value
+                square += value * value
+            used = square > 0 and design.odds[row, j] > 0 and (mean[row, j] > 0 or kind != PULSE)
+            length = design.lengths[row, j] = np.sqrt(square) if used else 1.0
+            for i in range(size if used else 0):
+                design.columns[row, i, j] = white[i] * (1 / length)
+
+            odds = design.odds[row, j] = used * (TIME_ODDS if kind == TIME else design.odds[row, j])
+            if kind == TIME:
+                jitter = mean[row, j] * length / design.lengths[row, 0]
+                design.jitter[row] = USUAL_JITTER if np.isnan(jitter) else jitter
+                design.rates[row, j] = 1 / TIME_CHANGE
+            elif used and kind != FREE:
+                design.rates[row, j] = 1 / (mean[row, j] * length)
+            if used and kind == PULSE:
+                even = -2 * np.log(np.sqrt(2 * np.pi) * odds * design.rates[row, j])
+                design.entry[row, j] = even - ENTRY_MARGIN
 
 
 def fit_design(

@@ -25,8 +25,9 @@ from .others import OtherPulses
 from .stepwise import FREE, MODE, PULSE, TIME, Design
 
 #: The most turns of the two steps. A fit has settled once another would move Q² by less than the
-#: second number, and the amplitude by less than that share of its error.
-MOST_TURNS, SETTLED = 12, 0.2
+#: second number, and the amplitude by less than that share of its error. One that has not
+#: by then mostly goes to and fro, and further turns would not help it.
+MOST_TURNS, SETTLED = 8, 0.2
 #: The most further pulses that are fitted at any time; the odds, before the data are seen, that a
 #: record holds one more; and by how much it must lower Q², which noise does once in some thousands.
 MOST_OTHERS, OTHER_ODDS, OTHER_Q2 = 3, 0.1, 20.0
@@ -160,7 +161,7 @@ class JointFit:
             # At first the model may have found a neighbour.
             time = np.where(np.isnan(last.q2), self.pulses.usual_time[own.rows], first.time)
             step = self._linear_fit(own, replace(first, time=time), choices, held=True)
-            new, chosen[some] = step.found, filled(step.values[:, -chosen.shape[1] :])
+            new, chosen[some] = step.found, filled(step.values[:, -crossings.values.shape[1] :])
             still = abs(new.q2 - last.q2) < SETTLED
             still &= abs(new.amplitude - last.amplitude) < SETTLED * new.error
             return new, still | ~self.pulses.terms[own.rows].any(axis=1)
@@ -275,7 +276,7 @@ class JointFit:
     def _apart(self, rows: np.ndarray, times: np.ndarray, taken: np.ndarray) -> np.ndarray:
         """Return which times (e, P) are more than half a sample from all that are taken (e, Q)."""
         distance = abs(times[:, :, None] - taken[:, None])
-        return ~(distance < self.pulses.spacing[rows, None, None] / 2).any(axis=2)
+        return (distance < self.pulses.spacing[rows, None, None] / 2).sum(axis=2) == 0
 
     @cached_property
     def _within_seen(self) -> Templates:

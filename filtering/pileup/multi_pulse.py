@@ -132,6 +132,7 @@ class MultiPulse:
         free = events if any_time.all() else events[some]
         alone = fit_alone(pulses, free)
         searched = np.flatnonzero(may_hold_more(alone))
+        searched = searched[np.argsort(free.rows[searched], kind="stable")]  # For the cache.
         first = alone[searched]
         alone = with_empty_at_usual_time(pulses, free, alone, self.noise)
         found[some] = (with_sum_x2(pulses, free, alone) if sum_x2 else alone).with_places(places)

@@ -120,7 +120,7 @@ class OtherPulses:
             own, times = rows[~binned], self._times(rows[~binned], delays[~binned])
             curve = self.pulses.shape(own, times, None, derivative) * (-1) ** derivative
             curve *= times > self.onset[own, None]
-            values[~binned] = curve.reshape(len(own), -1, values.shape[2])
+            values[~binned] = curve.reshape(len(own), -1, values.shape[-1])
         if delays.size and self.raw is not None:
             own, edges = rows[binned], self._edges(rows[binned], delays[binned])
             if derivative:  # A difference over half a sample also serves a sharp rise.

@@ -75,7 +75,9 @@ class SinglePulse:
         given = (frozen(rows), frozen(samples), self._table, fit.time, fit.pedestal)
         _apply_filters(length(size), *given, *values, at_rail)
         no_others, no_fault = np.zeros((count, 0)), np.zeros(count, np.int8)
-        return Measured(*values, np.zeros(count), no_fault, no_others, no_others), at_rail
+        amplitude, error, time, pedestal, q2, ndf = values
+        rest = np.zeros(count), no_fault, no_others, no_others
+        return Measured(amplitude, error, time, pedestal, q2, ndf, *rest), at_rail
 
     def events(self, rows: np.ndarray, samples: np.ndarray, at_rail: np.ndarray) -> Events:
         """Return raw records less their `levels`, and with their clipped samples marked."""

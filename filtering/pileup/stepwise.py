@@ -377,8 +377,8 @@ def _next_change(
                 likeliest, most = np.int64(j), odds
     for column in (negative, certain, likeliest):
         if column >= 0:
-            return column, column == negative
-    return time, False
+            return int(column), column == negative
+    return int(time), False
 
 
 @inlined

@@ -169,6 +169,7 @@ def _random_effects(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, 
     cell onto the mean.
     """
     spread = values.var(axis=0)
+    centre, total = values.mean(axis=0), np.ones(values.shape[1])
     for _ in range(8):
         weights = 1 / (spread + noise)
         total, squares = weights.sum(axis=0), weights**2

@@ -221,7 +221,7 @@ def response_of(readings: Readings) -> Response:
     jump = _jump_at(readings, size, level)
     breaks, bent = steep.any(axis=(1, 2)), bends.any(axis=(1, 2))
     sound_below = np.where(breaks | bent, np.minimum(sound_below, jump), jump)
-    return Response(breaks | np.isfinite(jump), bent, sound_below)
+    return Response(breaks | np.isfinite(jump), np.asarray(bent), sound_below)
 
 
 def _by_offset(level: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -130,7 +130,7 @@ def have_other_bins(old: Pulses, new: Pulses) -> np.ndarray:
     """Return where the two results average the raw samples differently."""
     if old.edges.shape != new.edges.shape:
         return np.ones(len(old.edges), bool)
-    return (abs(old.edges - new.edges) > 0).any(axis=1)
+    return np.asarray((abs(old.edges - new.edges) > 0).any(axis=1))
 
 
 def pairs_of(old: Pulses, new: Pulses) -> Iterator[tuple[str, np.ndarray, Pair, np.ndarray]]:
@@ -255,7 +255,7 @@ def _less_certain(own: Pulses, other: Pulses) -> Pulses:
 
 def _pair(old: Pulses, new: Pulses) -> tuple[Pair, np.ndarray]:
     """Return the pulses in the old result's samples and on its scale, and the factor for that."""
-    shape, error = np.zeros((2, *old.shape.shape))
+    shape, error = np.zeros(old.shape.shape), np.zeros(old.shape.shape)
     slope, rebinned = old.slope.copy(), have_other_bins(old, new)
     if not rebinned.all():
         shape[:], error[:] = new.shape, new.error

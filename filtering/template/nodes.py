@@ -59,7 +59,7 @@ CELL = np.dtype(
 class Tables(NamedTuple):
     """What the kernels need of n cells. `Templates` describes all but `cells`, which is `CELL`."""
 
-    cells: np.ndarray
+    cells: Any  # Records of `CELL`, whose fields the kernels read as attributes.
     times: np.ndarray
     slope: np.ndarray
     levels: np.ndarray

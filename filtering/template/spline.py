@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..compiled.jit import compiled, frozen, inlined
+from ..compiled.jit import borrowed, compiled, frozen, inlined
 
 Weights = tuple[float, float, float, float]
 
@@ -60,10 +60,13 @@ def basis(
 def _evaluate(
     knots: np.ndarray, curves: np.ndarray, rows: np.ndarray, x: np.ndarray, slope: float
 ) -> np.ndarray:
+    knots, curves = borrowed((knots, curves))
     values = np.full((len(rows), curves.shape[1], x.shape[1]), np.nan)
+    row, count = -1, 0
     for e in range(len(rows)):
-        row = rows[e]
-        count, at = knots_in_use(knots, row), np.int64(0)
+        if rows[e] != row:
+            row, count = rows[e], knots_in_use(knots, rows[e])
+        at = np.int64(0)
         for i in range(x.shape[1] if count > 1 else 0):
             if np.isnan(x[e, i]):
                 continue
@@ -71,7 +74,7 @@ def _evaluate(
             for c in range(curves.shape[1]):
                 value = 0.0
                 for q in range(4):
-                    value += w[q] * curves[row, c, at + q]
+                    value += w[q] * curves[np.uint64(row), np.uint64(c), np.uint64(at + q)]
                 values[e, c, i] = value
     return values
 

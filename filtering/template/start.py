@@ -94,7 +94,7 @@ def through_samples(cells: Cells, times: np.ndarray) -> Templates:
     knots, heights = _continued(times, shape, plain.slope, densely=fine is not None)
     if fine is not None:
         heights[fine.has] = _from_table(fine, times[fine.has], shape[fine.has], knots[fine.has])
-    known = (shape.any(axis=1) & np.isfinite(heights).all(axis=1))[:, None]
+    known = np.reshape(shape.any(axis=1) & np.isfinite(heights).all(axis=1), (-1, 1))
     search = max(times.shape[1] / 2, LEAST_SEARCH) * plain.spacing
     return replace(
         plain,

@@ -67,7 +67,7 @@ def _curves(
         for first, most, values in (0, 1, mean), (1, MEANS - 1, bends), (MEANS, np.inf, modes):
             if values is None:
                 continue
-            length = np.isfinite(values[rows]).any(axis=0).nonzero()[0].max(initial=-1) + 1
+            length = np.flatnonzero(np.isfinite(values[rows]).any(axis=0)).max(initial=-1) + 1
             if length % width or length > most * width or (first == 0 and not length):
                 raise ValueError(
                     "the columns of the pulse model in the constants differ in their knots"

@@ -201,7 +201,7 @@ class Templates:
     def names(self) -> np.ndarray:
         """Each cell's terms as ``--model`` spells them."""
         bits = 1 << np.arange(len(TERMS))
-        words = [",".join(np.compress(k & bits, TERMS)) or "fixed" for k in range(2 * bits[-1])]
+        words = [",".join(np.array(TERMS)[k & bits > 0]) or "fixed" for k in range(2 * bits[-1])]
         return np.array(words, object).take(self.terms @ bits)
 
     @property
@@ -216,7 +216,7 @@ class Templates:
     @cached_property
     def has_chi2(self) -> np.ndarray:
         """Whether the p-values are those of a χ², and not from a `q2_table`."""
-        return ~self.q2_table.any(axis=(1, 2))
+        return np.asarray(~self.q2_table.any(axis=(1, 2)))
 
     @property
     def knot_counts(self) -> np.ndarray:

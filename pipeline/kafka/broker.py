@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Self
 
 from confluent_kafka import KafkaException
-from confluent_kafka.admin import AdminClient, NewTopic
+
+# The library documents this name here, but does not list it for type checkers.
+from confluent_kafka.admin import AdminClient, NewTopic  # type: ignore[attr-defined]
 
 from ...schemas.errors import OfcalError
 from ..clusters import downloads

@@ -23,7 +23,9 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, OffsetSpec
+
+# The library documents this name here, but does not list it for type checkers.
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 
 from ...filtering.sums.blocks import usable_cores
 from ...schemas.errors import BadFileError, InputError

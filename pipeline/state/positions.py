@@ -70,7 +70,8 @@ class Position:
     def restore(cls, entry: Sequence[Any]) -> Position:
         """Read a stored entry. Format versions 1 and 2 have four fields, for a whole file."""
         path, size, mtime_ns, sha256, *rest = entry
-        return cls(path, size, mtime_ns, sha256, *(rest or (size, sha256, "")))
+        offset, source, probes = rest or (size, sha256, "")
+        return cls(path, size, mtime_ns, sha256, int(offset), source, probes)
 
 
 @dataclass

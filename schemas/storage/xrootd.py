@@ -11,12 +11,15 @@ import io
 import posixpath
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.fs as pafs
-from XRootD import client
-from XRootD.client import flags
+
+# The library makes its names at run time, where a type checker cannot follow.
+client: Any = import_module("XRootD.client")
+flags: Any = import_module("XRootD.client.flags")
 
 #: The protocol's error numbers (XProtocol.hh) that have a counterpart in the system's.
 _ERRNO = {

@@ -84,8 +84,8 @@ def match(records: Records, rows: np.ndarray, setup: CellSetup, noise_ratio: np.
     fits = _Fits(*map(np.concatenate, zip(*(vars(b).values() for b in blocks), strict=True)))
 
     shape = setup.pulse - setup.pulse.mean()
-    spectrum = abs(fft.rfft(shape, 2 * len(shape))) ** 2
-    overlap = fft.irfft(spectrum)[: len(shape)]
+    spectrum = abs(np.fft.rfft(shape, 2 * len(shape))) ** 2
+    overlap = np.fft.irfft(spectrum)[: len(shape)]
     amplitude_noise = np.sqrt(2 * overlap @ noise.lags - overlap[0] * noise.lags[0]) / overlap[0]
     ratio = noise_ratio[records.cell[rows]]
     found = np.flatnonzero(abs(fits.amplitude) > SIGNIFICANT * amplitude_noise * ratio)
@@ -120,7 +120,7 @@ def _fit(records: np.ndarray, setup: CellSetup, edges: np.ndarray) -> _Fits:
     early, late = max(marks.edge - 1, 1), max(length - 1 - marks.edge, 1)
     padded = np.pad(pulse, (late, early), mode="edge")
     size = fft.next_fast_len(len(padded), real=True)
-    overlaps = fft.irfft(fft.rfft(padded, size) * fft.rfft(records, size).conj(), size)
+    overlaps = np.fft.irfft(np.fft.rfft(padded, size) * np.fft.rfft(records, size).conj(), size)
     totals, squares = (np.cumsum(np.append(0, values)) for values in (padded, padded**2))
     norms = (
         squares[length:] - squares[:-length] - (totals[length:] - totals[:-length]) ** 2 / length

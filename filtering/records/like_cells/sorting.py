@@ -149,7 +149,7 @@ def _commonest_shape(trial: _Trial, cells: np.ndarray) -> np.ndarray:
     found, largest = trial.match, np.zeros(len(cells), bool)
     lit, delay = np.flatnonzero(cells & (found.pulses > 0)), found.delay.mean
     for centre in lit[np.argsort(found.error[lit], kind="stable")[:MOST_CENTRES]]:
-        near = cells & found.resembles(found.difference[centre], found.error[centre])
+        near = cells & found.resembles(found.difference[centre], float(found.error[centre]))
         if trial.setup.shifts == (0, 0):
             near &= abs(delay - delay[centre]) <= trial.slack
         if found.pulses[near].sum() > found.pulses[largest].sum():

@@ -46,7 +46,7 @@ def _derivatives_left(model: Templates, tau: np.ndarray) -> tuple[np.ndarray, np
     times, every = model.times - tau[EACH], np.arange(len(model))
     before, pulse, after = (filled(model.shape(every, times + k * step)) for k in (-1, 0, 1))
     columns = [pulse, (after - before) / (2 * step), (after - 2 * pulse + before) / step**2]
-    triangle = np.linalg.qr((np.stack(columns, axis=1) @ model.whitener).swapaxes(1, 2), "r")
+    triangle = np.linalg.qr((np.stack(columns, axis=1) @ model.whitener).swapaxes(1, 2)).R
     return triangle[:, 1, 1] ** 2, triangle[:, 2, 2] ** 2
 
 

@@ -70,7 +70,7 @@ TOTALS = np.dtype(
 class Sums(NamedTuple):
     """The arrays of `sums.ModelSums`, with the totals as `TOTALS`."""
 
-    totals: np.ndarray
+    totals: Any  # Records of `TOTALS`.
     gradient: np.ndarray
     information: np.ndarray
     latent: np.ndarray
@@ -274,7 +274,7 @@ class Events(NamedTuple):
 @compiled
 def sum_events(
     tables: Tables,
-    rules: np.ndarray,
+    rules: Any,
     events: Events,
     nodes: Nodes,
     modes: Modes,

@@ -23,6 +23,7 @@ from .sum_kernel import RULE, STUDENT, TOTALS, Events, Sums, empty_scratch, sum_
 #: With `arrival` the sums are kept at no fewer times than this, and at no more than the first of
 #: the other numbers plus the second for each sample. Stored sums rely on all three.
 FEWEST_PHASES, MOST_PHASES = 5, (32, 12)
+N_TOTALS = len(TOTALS.names or ())
 
 
 class ModelSums(NamedTuple):
@@ -53,7 +54,7 @@ class ModelSums(NamedTuple):
     def layout(cls, curves: np.ndarray, phases: np.ndarray) -> Layout:
         count, width = curves.shape[1:]
         pairs, most = count * (count + 1) // 2, int(phases.max(initial=2))
-        shapes = ((len(TOTALS),), (count, width), (most, pairs), (2, pairs))
+        shapes = ((N_TOTALS,), (count, width), (most, pairs), (2, pairs))
         return {name: (shape, float) for name, shape in zip(NAMES, shapes, strict=True)}
 
     @classmethod
@@ -64,8 +65,8 @@ class ModelSums(NamedTuple):
     @classmethod
     def of(cls, arrays: Arrays) -> ModelSums:
         sums = cls(*(arrays[name] for name in NAMES))
-        if sums.totals.shape[1] < len(TOTALS):  # In format version 2, g was A² and so φ₀ was 1.
-            sums = sums._replace(totals=widened(sums.totals, (len(TOTALS),)))
+        if sums.totals.shape[1] < N_TOTALS:  # In format version 2, g was A² and so φ₀ was 1.
+            sums = sums._replace(totals=widened(sums.totals, (N_TOTALS,)))
             sums.total("student")[:] = sums.latent[:, 0, 0]
         return sums
 

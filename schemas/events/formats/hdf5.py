@@ -154,16 +154,16 @@ def _arrays(file: Any, file_size: int) -> dict[str, Array]:
 
 def _links(file: Any) -> dict[str, str | None]:
     """Return where in the file each soft link leads, and None for each link to another file."""
-    import h5py
+    from h5py import h5l  # type: ignore[attr-defined]
 
     links = {}
 
     def visit(name: bytes, info: Any) -> None:
         path = lh5.text(name)
-        if info.type == h5py.h5l.TYPE_SOFT:
+        if info.type == h5l.TYPE_SOFT:
             target = lh5.text(file.id.links.get_val(name))
             links[path] = posixpath.join(posixpath.dirname(path), target).strip("/")
-        elif info.type != h5py.h5l.TYPE_HARD:
+        elif info.type != h5l.TYPE_HARD:
             links[path] = None
 
     file.id.links.visit(visit, info=True)
@@ -173,8 +173,11 @@ def _links(file: Any) -> dict[str, str | None]:
 def _tables(file: Any, file_size: int, options: ReadOptions) -> list[Records]:
     arrays, links = _arrays(file, file_size), _links(file)
     for link, target in list(links.items()):
-        if target in arrays and len(arrays[target].shape) < 2:  # Such as the ids or the times.
-            arrays[link] = arrays[links.pop(link)]
+        if (
+            target and target in arrays and len(arrays[target].shape) < 2
+        ):  # Such as the ids or the times.
+            arrays[link] = arrays[target]
+            del links[link]
     try:
         found = tables(arrays, options)
     except InputError as error:

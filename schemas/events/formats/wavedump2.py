@@ -75,9 +75,9 @@ def _binary(source: pa.NativeFile, path: str, options: ReadOptions) -> Records:
                     "settings than the first. Copy the file again, or cut it there."
                 )
         records = rows["records"]
-        columns = {"samples": records["samples"].reshape(-1, length)}
+        columns: dict[str, np.ndarray] = {"samples": records["samples"].reshape(-1, length)}
         columns["event_id"] = np.repeat(rows["event_id"], channels)
-        if "channel" in records.dtype.names:
+        if "channel" in (records.dtype.names or ()):
             columns["cell_id"] = records["channel"].ravel()
         elif channels > 1:
             columns["cell_id"] = np.tile(np.arange(channels), len(rows))
