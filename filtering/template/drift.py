@@ -308,7 +308,9 @@ def _scatter(
     usual = old.at(amplitude, old_time)
     timed = old.models.timed[:, None]
     level = np.broadcast_to(old.free_level[:, None], usual.shape.shape)
-    fitted = np.stack([usual.shape, timed * usual.slope, level], axis=2)
+    # Without `arrival`, a slope that was learned may have taken up a mode of the variation.
+    other = np.where((new.models.timed & ~new.models.arrival)[:, None], new.slope, 0)
+    fitted = np.stack([usual.shape, timed * usual.slope, other, level], axis=2)
     leaves = np.eye(noise.shape[1]) - fitted @ np.linalg.pinv(fitted)
 
     def rms(models: Templates, time: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..sums.steps import CutOutliers, FillHistogram, Layout, Selected, Step, Sum
 from .arrays import filled
 from .draw import ModelDraw, fit_drawn
 from .q2_law import measured_cuts, outlier_cut
-from .templates import Templates
+from .templates import MEANS, Templates
 
 #: The sums that judge a model. In a pass and in state their names begin with ``model_``.
 JUDGING = ("selected", "after", "after_total", "bands", "growth", "trend")
@@ -114,7 +114,7 @@ def fitted_draw(
         fitted, shape = fit_drawn(own.tables(), samples), samples.shape[:2]
         cell = np.arange(len(own)).repeat(shape[1])
         amplitude, time, q2 = fitted.amplitude.ravel(), fitted.time.ravel(), fitted.q2.ravel()
-        expected = replace(own, curves=own.curves[:, :3]).at(cell, amplitude, time)
+        expected = replace(own, curves=own.curves[:, :MEANS]).at(cell, amplitude, time)
         linear = (own.timed & ~own.arrival)[cell, None]
         pulse = expected.shape + np.where(linear, time[:, None] * expected.slope, 0)
         p_value = own.p_values(cell, amplitude, q2).reshape(shape)

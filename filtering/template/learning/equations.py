@@ -19,6 +19,9 @@ from .sums import ModelSums, phases_seen
 STIFFNESS = 0.05
 #: and steps in those directions are held back as if the events saw this share of them.
 DAMPING = 3e-3
+#: The means of unequal bins lie on no one curve, so there the spline has more to hide. This was
+#: chosen on NIST's X-ray line, and on a simulated pulse that rings.
+STIFFNESS_IN_BINS = 0.3
 #: A curve is expected to be at least this share as rough as the pulse. For those after T₀ it is
 #: less if the noise is so low that a smoother one would change a typical pulse by two σ.
 SMOOTHEST = 1e-3
@@ -113,10 +116,11 @@ class Bounds(NamedTuple):
         padded = np.pad(pulse, ((0, 0), (1, 1)), "edge")
         at_samples = sum((np.diff(padded, order) ** 2).sum(axis=1) for order in (2, 3))
         coverage = np.maximum(model.phase_coverage, LEAST_COVERAGE)
+        is_binned = np.diff(model.times).max(axis=1) > 1.2 * model.spacing
         return cls(
             np.fmin(quotient(2**2, signal), SMOOTHEST) * prior.of_pulse,
             ROUGHEST * at_samples * np.where(model.arrival, coverage, 1),
-            STIFFNESS * used * coverage * model.arrival,
+            np.where(is_binned, STIFFNESS_IN_BINS, STIFFNESS) * used * coverage * model.arrival,
         )
 
 
