@@ -85,7 +85,10 @@ def through_gate(constants: pa.Table, earlier: Earlier | None) -> Gated:
     if drift and drift["drifted"]:
         slowly = f", {drift['crept']:,} of them slowly" if drift["crept"] else ""
         first = cell_name(drift["cells"][0])
-        warnings.append(f"Cells that drifted: {drift['drifted']:,}{slowly}. The worst is {first}.")
+        warnings.append(
+            f"Cells that drifted: {drift['drifted']:,}{slowly}. The worst is {first}. That is "
+            f"against {earlier.name}, and holds no constants back. ofcal compare gives the sizes."
+        )
     reference = _moved_on(reference, in_force, listed)
     return Gated(in_force, gate.not_good(new), reference, record, drift, warnings)
 

@@ -91,6 +91,8 @@ def verdict(
     # Where no χ² exists but the cut allows for that, nothing is wrong with the result.
     only = found.flags.sum(axis=1) == 1
     honest = int((found.flags[:, list(FINDINGS).index("no_chi2")] & only).sum())
+    if flagged and not doubted and not failed:
+        detail += " No finding puts the amplitudes that pass in doubt."
     cases = [
         (not corrected, "bad", "No cell could be corrected"),
         (2 * doubted > total, "bad", f"The amplitudes of {counted(doubted, 'cell')} are in doubt"),

@@ -170,8 +170,7 @@ _FINDINGS = (
         Harm.NONE,
         "The pulses vary far from a Gaussian, or are too few to teach how they vary. The p-values "
         "and the cut come from the Q² that was measured at each height.",
-        "Use p_value and passed, and do not cut on Q² itself. If you named the model's terms, one "
-        "may be missing: try --model auto.",
+        "Use p_value and passed, and do not cut on Q² itself.",
     ),
     Finding(
         "amplitude_dependent",

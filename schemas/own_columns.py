@@ -104,7 +104,8 @@ _TABLE = {
     ),
     Life.NOISE: (
         (Kind.NUMBER, "noise_records",
-            "How many records are behind the pedestal and the covariance."),
+            "How many records are behind the pedestal and the covariance; for long records, "
+            "how many the quiet samples are worth."),
         (Kind.LIST, "record_quiet",
             "The start and stop of the samples before the pulse, if the noise came from those."),
         (Kind.RECORDS, "mean_record", "The mean of the noise records, in ADC counts."),
@@ -196,7 +197,8 @@ _TABLE = {
         (Kind.COUNT, "ndf", "The degrees of freedom of Q²."),
         (Kind.NUMBER, "q2_mean_before q2_mean_after",
             "The mean Q² of the selected events, outliers included."),
-        (Kind.NUMBER, "q2_cut", "The Q² below which an event passes."),
+        (Kind.NUMBER, "q2_cut",
+            "The Q² below which an event passes. With `no_chi2` it holds at the median amplitude."),
         (Kind.NUMBER, "q2_tail", "The share of the events in the far tail of Q²."),
         (Kind.FLAG, "chi2_restored", "Whether Q² after the correction is a χ²."),
         (Kind.FLAG, "amplitude_dependent far_from_prediction spread_in_time",

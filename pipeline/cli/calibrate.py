@@ -78,7 +78,10 @@ def calibrate(
     )
     output, overwrite, target = options["output"], options["overwrite"], target_of(options)
     if metrics is not None and state is None:
-        raise InputError("--metrics is for a job that runs again and again. Add --state DIR.")
+        raise InputError(
+            "--metrics needs --state DIR, which keeps its counters. Without one, alert on the "
+            "job's exit status and warnings, and on ofcal history --json."
+        )
     with execution_of(context, options) as execution:
         if state is None:
             from ..jobs.calibrate import calibrate

@@ -18,7 +18,9 @@ from .terminal import finish
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 _LONGEST = 366 * 86_400
 
-METRICS: Any = typer.Option(metavar="FILE", help="Write the job's health here, for Prometheus.")
+METRICS: Any = typer.Option(
+    metavar="FILE", help="Write the job's health here, for Prometheus. Needs --state."
+)
 KAFKA_CONFIG: Any = typer.Option(
     metavar="FILE", help="Settings of Kafka's client, such as its security, as lines of NAME=VALUE."
 )

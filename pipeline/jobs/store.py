@@ -117,7 +117,9 @@ def _of_publication(record: dict[str, Any]) -> list[str]:
         named = [f"{cell_name(c)} ({c['held_back']}) kept {c['kept_from']}" for c in gate["cells"]]
         lines += _some(named, kept)
     if drift and drift["drifted"]:
-        lines.append(f"Drifted: {drift['drifted']:,} of {drift['compared']:,}.")
+        lines.append(
+            f"Drifted: {drift['drifted']:,} of {drift['compared']:,}, against {drift['against']}."
+        )
         pace = {"last_good": "since its last good constants", "reference": "slowly"}
         lines += _some(
             [f"{cell_name(c)}, {pace[c['since']]}" for c in drift["cells"]], drift["drifted"]

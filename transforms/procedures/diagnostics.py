@@ -117,7 +117,10 @@ def calibration_hints(
         hints += _flat_hints(keys, learned, settings)
     if pedestal := _pedestal_hint(conditions, learned, counts, settings):
         return hints + pedestal  # Every other finding follows from it.
-    return hints + _finding_hints(keys, found) + _verdict_hints(keys, learned, found, settings)
+    hints += _finding_hints(keys, found)
+    if found.named["no_chi2"].any() and not settings.terms.auto:
+        hints.append(f"--model {settings.model} may lack a term: try --model auto.")
+    return hints + _verdict_hints(keys, learned, found, settings)
 
 
 def _outlier_hint(learned: Learned) -> list[str]:
@@ -241,9 +244,10 @@ def _verdict_hints(keys: Keys, learned: Learned, found: Found, settings: Setting
     if (untested := judged & ~verdicts["amplitude_tested"]).any():
         what = "" if settings.fitted.pedestal else " A pedestal that has moved goes into the shape."
         hints.append(
-            f"The pulses have nearly one amplitude in {among(keys, untested)}, as in a pulser "
-            f"run, so it could not be tested whether the shape holds at others.{what} Add pulses "
-            f"of another amplitude{', or use --fit pedestal' * bool(what)}."
+            f"The pulses have nearly one amplitude in {among(keys, untested)}, as from a pulser "
+            f"or one strong line, so it could not be tested whether the shape holds at others."
+            f"{what} If other heights matter to you, add such pulses"
+            f"{', or use --fit pedestal' * bool(what)}."
         )
     if most(verdicts["pedestal_off"] | verdicts["noise_off"]):
         return hints  # These have findings of their own, and the rest follows from them.

@@ -30,6 +30,8 @@ LARGEST_KNOWN_LOSS = 0.2
 #: share of another count, and beyond `FEWEST_WARNED_OF` rows.
 USUAL_SHARES = {"off_time": (0.05, "large"), "too_high": (0.02, "ok")}
 FEWEST_WARNED_OF = 20
+#: There is a warning if under this share of the events pass that did in the calibration.
+FEW_PASS = 0.7
 
 
 class Cuts:
@@ -69,6 +71,11 @@ class Cuts:
         loosened = self.no_chi2 | (unjudged & (self._cut > LOOSENED * quantile))
         self._loosened = loosened & (self._cut > quantile) & np.isnan(self._least_p[:-1])
 
+        # In the calibration, all passed but the tail of Q². The last entry is for the row −1.
+        tail = conditions.column("q2_tail")
+        tail = np.full(len(cells), np.nan) if tail is None else tail.cast(pa.float64()).to_numpy()
+        self._expected = np.append(np.where(applies & (tail >= 0), efficiency - tail, 0), 0).clip(0)
+
         # A pulse that is late by τ reads too low by A·τ²·a·g″/2, and −a·g″ is about (σ_A/σ_Aτ)².
         self._latest = np.full(len(cells), np.inf)
         if filters.b is not None:
@@ -99,6 +106,12 @@ class Cuts:
             return 0
         strict = self._quantiles[self._ndf.take(rows)]
         return int(np.count_nonzero(passed & self._loosened.take(rows) & (q2 > strict)))
+
+    def count_passing(self, rows: np.ndarray, within: np.ndarray) -> Counter[str]:
+        """Return how many events the calibration would expect within the cut, and how many are."""
+        expected = self._expected.take(rows)
+        of_those = int(np.count_nonzero(within & (expected > 0)))
+        return Counter(expected_to_pass=int(expected.sum()), passed_as_expected=of_those)
 
     def out_of_time(self, rows: np.ndarray, found: Measured, within: np.ndarray) -> np.ndarray:
         """Return the events, of those `within` the cut, that a linear time fit reads too low."""
@@ -156,6 +169,11 @@ _HINTS = {
         "cells Q² is no χ², so q2_cut was measured on the events, and spoilt pulses pass too. See "
         "ofcal report, or cut at the χ² quantile with --efficiency {efficiency}."
     ),
+    "few_pass": (
+        "Only {passed_as_expected:,} rows are within the Q² cut, where the calibration would "
+        "expect {expected_to_pass:,}. The pulses, the pedestal or the noise have changed since, or "
+        "there is more pile-up. Calibrate on these events, and see ofcal compare."
+    ),
     "doubtful": (
         "{doubtful:,} rows are of cells with a finding that puts their amplitudes in doubt, such "
         "as pulses spread in time or far from the prediction. See ofcal report."
@@ -200,5 +218,8 @@ def hints(conditions: Conditions, counts: Mapping[str, int], settings: Settings)
     for name, (share, whole) in USUAL_SHARES.items():
         if found[name] < max(share * found[whole], FEWEST_WARNED_OF):
             del found[name]
+    expected, passed = found["expected_to_pass"], found["passed_as_expected"]
+    found["few_pass"] = passed < FEW_PASS * expected - FEWEST_WARNED_OF
+    found["passed_as_expected"] = passed  # The text needs it even if it is zero.
     words = {"first_cell": conditions.keys.describe(0), "efficiency": settings.efficiency}
     return [text.format(**found, **words) for name, text in _HINTS.items() if found[name]]

@@ -119,6 +119,7 @@ class Reconstructor:
         )
         counts.update(passed=int(np.count_nonzero(passed)), unmeasured=int((~precise).sum()))
         counts["loosened"] = self._cuts.count_loosened(rows, found.q2, passed)
+        counts.update(self._cuts.count_passing(np.where(at_rail, -1, rows), within))
         counts["without_values"] = int(np.count_nonzero(np.isnan(found.q2) & (rows >= 0)))
         columns = self._columns(batch, rows, found, p_values)
         return columns | {"passed": pa.array(passed), "status": self._statuses.take(fate)}, counts

@@ -155,3 +155,12 @@ def test_noise_without_a_phase_serves_shapes_of_every_phase(ofcal):
         column(table, "sigma"), [*sim.detector.sigma[[0, 0, 1, 1, 2]], np.nan], rtol=0.08
     )
     assert "--min-events" in ofcal("noise n.parquet --min-events 500 -o few.parquet", 3)
+
+
+def test_reconstruct_warns_if_far_fewer_pass_than_in_the_calibration(ofcal, sim):
+    ofcal("calibrate e.parquet --conditions c.parquet -o result")
+    assert "within the Q² cut" not in ofcal("reconstruct e.parquet --conditions result -o same")
+    level = sim.detector.pedestal[sim.cell, None]
+    changed = level + (sim.samples - level) * [1, 1, 1, 1.05, 1.1]
+    pq.write_table(table_of(cell_id=sim.cell, samples=changed), "changed.parquet")
+    assert "within the Q² cut" in ofcal("reconstruct changed.parquet --conditions result -o other")
