@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..compiled.jit import frozen
-from .kernels import BinTables, align_and_average
+from .kernels import BinTables, align_and_average, swings_beyond_window
+
+#: Noise spans about 5σ in a window, and hardly 8σ in the longest record. One that spans this many
+#: times as much as its window holds a pulse elsewhere.
+BEYOND_WINDOW = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,13 @@ class Binning:
         tables = BinTables(*(frozen(getattr(self, name)) for name in BinTables._fields))
         align_and_average(frozen(records), frozen(rows), tables, zero, values, found)
         return values, found
+
+    def beyond_window(
+        self, records: np.ndarray, rows: np.ndarray, shifts: np.ndarray
+    ) -> np.ndarray:
+        """Return which records that were not moved have their largest pulse outside the window."""
+        given = map(frozen, (records, rows, self.edges, shifts))
+        return swings_beyond_window(*given, BEYOND_WINDOW)
 
 
 def bin_means(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:

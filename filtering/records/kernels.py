@@ -112,6 +112,34 @@ def _mark_clipped(
                 values[k] = rail
 
 
+@compiled
+def swings_beyond_window(
+    records: np.ndarray, rows: np.ndarray, edges: np.ndarray, shifts: np.ndarray, factor: float
+) -> np.ndarray:
+    """Return which records at a shift of 0 span over `factor` times as much as their window does.
+
+    The window's range counts as at least the smallest step between two samples that follow.
+    """
+    found = np.zeros(len(records), np.bool_)
+    for i in range(len(records)):
+        if rows[i] < 0 or shifts[i]:
+            continue
+        record, window = records[i], records[i, edges[rows[i], 0] : edges[rows[i], -1]]
+        whole, inside = _range_of(record), _range_of(window)
+        if whole > factor * inside:
+            steps = np.abs(np.diff(record.astype(np.float64)))
+            found[i] = whole > factor * steps[steps > 0].min()
+    return found
+
+
+@inlined
+def _range_of(values: np.ndarray) -> float:
+    highest = lowest = values[0]
+    for j in range(np.uint64(len(values))):
+        highest, lowest = max(highest, values[j]), min(lowest, values[j])
+    return float(highest) - float(lowest)
+
+
 def survey_records(records: np.ndarray) -> np.ndarray:
     """Return (k, 3): a hash of each record's values, minus its highest value, and its lowest.
 

@@ -81,6 +81,9 @@ class EventBatch:
         length n. ``timestamp`` is ``timestamp[ns, UTC]``.
     shift
         By how many whole samples a front end has moved each record, int32 of shape (n,).
+    beyond_window
+        Whether a record that a front end did not move swings far more outside its window than in
+        it, bool of shape (n,).
     deselected
         How many further rows `ReadOptions.select` left out.
     is_noise
@@ -96,6 +99,7 @@ class EventBatch:
     shift: np.ndarray | None = None
     deselected: int = 0
     is_noise: np.ndarray | None = None
+    beyond_window: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -116,5 +120,6 @@ class EventBatch:
             None if self.fault is None else self.fault.take(rows),
             extras=self.extras and {name: col.take(rows) for name, col in self.extras.items()},
             shift=None if self.shift is None else self.shift.take(rows),
+            beyond_window=None if self.beyond_window is None else self.beyond_window.take(rows),
             is_noise=None if self.is_noise is None else self.is_noise.take(rows),
         )

@@ -63,7 +63,8 @@ class FrontEnd:
         level = np.where(rows < 0, np.nan, self.mirror[rows])
         if len(turned := np.flatnonzero(~np.isnan(level))):
             values[turned] = 2 * level[turned, None] - values[turned]
-        return replace(batch, samples=values, shift=shift)
+        beyond = binning.beyond_window(batch.samples, rows, shift)
+        return replace(batch, samples=values, shift=shift, beyond_window=beyond)
 
 
 def front_end_of(conditions: Conditions) -> FrontEnd | None:

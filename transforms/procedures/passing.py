@@ -28,7 +28,7 @@ MOST_LOSS, LOSS_ERRORS = 0.02, 3.0
 LARGEST_KNOWN_LOSS = 0.2
 #: Pile-up puts a few rows of a sound run into these counts. They are warned of only beyond this
 #: share of another count, and beyond `FEWEST_WARNED_OF` rows.
-USUAL_SHARES = {"off_time": (0.05, "large"), "too_high": (0.02, "ok")}
+USUAL_SHARES = {"off_time": (0.05, "large"), "too_high": (0.02, "ok"), "out_of_time": (0.05, "ok")}
 FEWEST_WARNED_OF = 20
 #: There is a warning if under this share of the events pass that did in the calibration.
 FEW_PASS = 0.7
@@ -163,6 +163,10 @@ _HINTS = {
     "too_high": (
         "{too_high:,} rows do not pass, and have the status too_high: they are far above the "
         "pulses that taught the non-linear model. Calibrate on pulses of that height too."
+    ),
+    "out_of_time": (
+        "{out_of_time:,} rows do not pass, and have the status out_of_time: their pulses come too "
+        "early or too late to be measured. Check the trigger, and calibrate with --model auto."
     ),
     "loosened": (
         "{loosened:,} of the {passed:,} rows that pass do so only by a loosened cut: in their "

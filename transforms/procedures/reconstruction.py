@@ -108,6 +108,9 @@ class Reconstructor:
         p_values, within = self._cuts.on_q2(rows, found)
         if not self.multi:
             found.fault[self._cuts.out_of_time(rows, found, within)] = Fault.OUT_OF_TIME
+        if batch.beyond_window is not None:  # Such a record is not empty, whatever its window is.
+            empty = abs(found.amplitude) < STANDS_OUT * self._single.noise.take(rows)
+            found.fault[empty & batch.beyond_window] = Fault.OUT_OF_TIME
         fate = np.where(rows < 0, fate, found.fault)
         fate[self._cuts.not_vouched(rows, found.amplitude)] = NOT_VOUCHED
         fate[saturated] = SATURATED

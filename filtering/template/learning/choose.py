@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import filled, quantiles, quotient
 from ..q2_law import outlier_cut
 from ..templates import MEANS, SUBDIVISIONS, Fitted, Templates
-from .misfit import EACH
+from .misfit import EACH, are_single, follows_chi2
 from .sum_kernel import HIGHEST_SAY
 from .update import Update
 
@@ -70,6 +70,15 @@ def variation_significance(model: Templates, pulses: np.ndarray) -> np.ndarray:
     scale = np.minimum(abs(sizes), HIGHEST_SAY * model.reference[EACH]) ** 2
     # The mean of a χ² has a relative variance of 2/ndf, and its median π/2 times that.
     return model.excess * np.sqrt(np.vecdot(scale, scale) * model.ndf / np.pi)
+
+
+def lacks_chi2(model: Templates, fitted: Fitted) -> np.ndarray:
+    """Whether Q² is no χ² without `variation`, though a usual pulse hardly shows any.
+
+    That is so if only the few largest pulses of a falling spectrum rise above the noise by enough.
+    """
+    amplitude = np.where(are_single(model, fitted), fitted.amplitude, np.nan)
+    return ~follows_chi2(model.ndf, amplitude, fitted.q2)
 
 
 def variation_helps(model: Templates, significance: np.ndarray) -> np.ndarray:

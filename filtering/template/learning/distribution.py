@@ -11,28 +11,21 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc, logit, ndtr
 
-from ..draw import equal_bands, spectrum_position
-from ..q2_law import TABLE_P_VALUES, TABLE_ROWS, outlier_cut, q2_quantile
+from ..draw import spectrum_position
+from ..q2_law import TABLE_P_VALUES, TABLE_ROWS, q2_quantile
 from ..templates import MEANS, Fitted, Templates
 from .from_draw import DrawnPulses, iterate
-from .misfit import EACH, FEWEST_ALIKE, are_single
+from .misfit import EACH, SIGNIFICANCE, are_single, follows_chi2
 
 #: With fewer events than this to a mode, each of so many folds is judged by a model that has
 #: taken so many steps without it. Three steps forget nine tenths of what a pulse taught.
 AMPLE, FOLDS, FORGETTING = 100, 5, 4
-#: Q² is no χ² if the share of pulses beyond the χ²'s quantile of one of these p-values is off by
-#: the second number, in the whole spectrum or in a third of it. A few percent of pile-up move
-#: none of them that far.
-TOLERATED = ((0.9, 0.06), (0.5, 0.08), (0.1, 0.025))
-#: Nor is it one if the sizes of the modes are beyond this p-value in more pulses, by the second
+#: Q² is no χ² if the sizes of the modes are beyond this p-value in more pulses, by the second
 #: number. Student's t with three degrees of freedom puts 2 to 3% there.
 TOLERATED_ALONG_MODES = (0.002, 0.008)
 #: Modes that are so many times as large are as good as free. A pulse whose p-value is still below
 #: the second number then holds something else, such as a second pulse.
 FREE_MODES, BESIDE_MODES = 30.0, 0.05
-#: It must be off by this many standard errors, which chance does in one cell of a thousand, and
-#: beyond what is tolerated by half as many.
-SIGNIFICANCE = 4.0
 #: A table's median at each amplitude is that of at least so many neighbours. Its other quantiles
 #: are from at least the second number, and from this share of all pulses.
 FOR_MEDIAN, FOR_QUANTILES, SHARE_FOR_QUANTILES = 7, 200, 0.25
@@ -70,20 +63,6 @@ def left_out_q2(model: Templates, drawn: DrawnPulses) -> np.ndarray:
     folds = iterate(model[copies], others, FORGETTING, fewest=FORGETTING).model
     q2 = every.fit(replace(folds, excess=model.excess[copies])).q2
     return np.where(left_out, q2, 0).reshape(n, FOLDS, places).sum(axis=1)
-
-
-def follows_chi2(ndf: np.ndarray, amplitude: np.ndarray, q2: np.ndarray) -> np.ndarray:
-    """Test the pulses (n, places) that have an amplitude; see `TOLERATED`."""
-    third = equal_bands(amplitude, 3)
-    parts = np.stack([third == 0, third == 1, third == 2, third < 3])
-    events = parts.sum(axis=2).clip(1)
-    # Single pulses that a χ²'s cut would take for outliers are rare heights that would be lost.
-    follows = (parts[-1] & (q2 > outlier_cut(ndf)[EACH])).sum(axis=1) < FEWEST_ALIKE
-    for p_value, tolerated in TOLERATED:
-        share = (parts & (q2 > q2_quantile(ndf, p_value)[EACH])).sum(axis=2) / events
-        chance = SIGNIFICANCE * np.sqrt(p_value * (1 - p_value) / events)
-        follows &= (abs(share - p_value) < np.maximum(tolerated + chance / 2, chance)).all(axis=0)
-    return follows
 
 
 def has_tails_along_modes(model: Templates, drawn: DrawnPulses, fitted: Fitted) -> np.ndarray:

@@ -114,8 +114,12 @@ def learn_from_draw(start: Templates, drawn: DrawnPulses, auto: bool) -> Templat
         model = model.with_rows(rows, some)
     significance = choose.variation_significance(model, drawn.pulses)
     varies = start.variation & (choose.variation_helps(model, significance) | (not auto))
-    model = replace(model, terms=np.column_stack([model.arrival, model.nonlinear, varies]))
-    if len(rows := np.flatnonzero(varies & (significance > WORTH_MODES))):
+    has_modes = varies & (significance > WORTH_MODES)
+    if len(rows := np.flatnonzero(start.variation & ~has_modes)):
+        has_modes[rows] = choose.lacks_chi2(model[rows], drawn[rows].fit(model[rows]))
+    terms = np.column_stack([model.arrival, model.nonlinear, varies | has_modes])
+    model = replace(model, terms=terms)
+    if len(rows := np.flatnonzero(has_modes)):
         model = model.with_rows(rows, with_modes(model[rows], drawn[rows]))
     return within_amplitudes_seen(model, drawn.fit(model), drawn.complete)
 

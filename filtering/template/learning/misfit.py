@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import filled, quantiles, quotient
-from ..draw import band_counts, band_medians, spectrum_position
+from ..draw import band_counts, band_medians, equal_bands, spectrum_position
 from ..q2_law import TAILS, outlier_cut, q2_quantile, student_quantiles
 from ..templates import Fitted, Templates
 from .sum_kernel import HIGHEST_SAY
@@ -26,6 +26,10 @@ SIGNIFICANCE = 4.0
 LARGEST_REMAINDER = 0.03
 #: The tails are read from the ratio of these two quantiles of Q². Pile-up hardly moves them.
 BULK = (0.1, 0.6)
+#: Q² is no χ² if the share of pulses beyond the χ²'s quantile of one of these p-values is off by
+#: the second number, in the whole spectrum or in a third of it. A few percent of pile-up move
+#: none of them that far. It must be beyond that by half the `SIGNIFICANCE`.
+TOLERATED = ((0.9, 0.06), (0.5, 0.08), (0.1, 0.025))
 
 #: Takes the fields of `Templates` as columns, beside drawn pulses (n, places).
 EACH = np.s_[:, None]
@@ -106,6 +110,20 @@ def are_good(model: Templates, fitted: Fitted, misfit: np.ndarray | float = 1.0)
 def are_single(model: Templates, fitted: Fitted) -> np.ndarray:
     """Return which events a finished model takes for single pulses."""
     return are_good(model, fitted, remainder(model, fitted, band_misfit(model, fitted)))
+
+
+def follows_chi2(ndf: np.ndarray, amplitude: np.ndarray, q2: np.ndarray) -> np.ndarray:
+    """Test the pulses (n, places) that have an amplitude; see `TOLERATED`."""
+    third = equal_bands(amplitude, 3)
+    parts = np.stack([third == 0, third == 1, third == 2, third < 3])
+    events = parts.sum(axis=2).clip(1)
+    # Single pulses that a χ²'s cut would take for outliers are rare heights that would be lost.
+    follows = (parts[-1] & (q2 > outlier_cut(ndf)[EACH])).sum(axis=1) < FEWEST_ALIKE
+    for p_value, tolerated in TOLERATED:
+        share = (parts & (q2 > q2_quantile(ndf, p_value)[EACH])).sum(axis=2) / events
+        chance = SIGNIFICANCE * np.sqrt(p_value * (1 - p_value) / events)
+        follows &= (abs(share - p_value) < np.maximum(tolerated + chance / 2, chance)).all(axis=0)
+    return follows
 
 
 def tails_of(model: Templates, fitted: Fitted) -> np.ndarray:
