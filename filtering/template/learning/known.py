@@ -150,7 +150,8 @@ class Known:
 
         `complete` says where the draw holds all the pulses that there are.
         """
-        size = draw.values_each() + self.times.shape[1] ** 3
+        # Most steps work on the few cells that have not settled, so the blocks are large.
+        size = (draw.values_each() + self.times.shape[1] ** 3) // 3
         parts = in_blocks(lambda b: self[b]._learn(draw.pulses(b), complete[b]), len(self), size)
         return Templates.join(parts)
 
