@@ -31,10 +31,11 @@ def set_up_cells(
     if np.count_nonzero(tried) > MOST_ALONE:
         tried = drawn.counts >= max(MANY_RECORDS, min_events)
     alone = {row: _alone(drawn, row, noise[row], choices) for row in np.flatnonzero(tried).tolist()}
-    pulses = np.zeros(len(noise))
+    pulses, unclipped = np.zeros((2, len(noise)))
     for row, found in alone.items():
-        pulses[row] = found.pulses[0] * found.setup.unclipped if isinstance(found, Kind) else 0
-    rich, kinds = pulses >= ENOUGH * min_events, []
+        if isinstance(found, Kind):
+            pulses[row], unclipped[row] = found.pulses[0], found.setup.unclipped
+    rich, kinds = pulses * unclipped >= ENOUGH * min_events, []
     for kind in [] if rich.all() else _like_cells(drawn, noise, choices):
         sharing = ~rich[kind.rows]
         # The rich cells keep their own set-up, but for one if the others need its pulses.

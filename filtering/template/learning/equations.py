@@ -19,9 +19,10 @@ from .sums import ModelSums, phases_seen
 STIFFNESS = 0.05
 #: and steps in those directions are held back as if the events saw this share of them.
 DAMPING = 3e-3
-#: The means of unequal bins lie on no one curve, so there the spline has more to hide. This was
-#: chosen on NIST's X-ray line, and on a simulated pulse that rings.
-STIFFNESS_IN_BINS = 0.3
+#: The means of unequal bins lie on no one curve, so there the spline has more to hide, and
+#: smoothness may cost this much for each degree of freedom. That was chosen on NIST's X-ray line,
+#: and on a simulated pulse that rings.
+STIFFNESS_IN_BINS = 0.01
 #: A curve is expected to be at least this share as rough as the pulse. For those after T₀ it is
 #: less if the noise is so low that a smoother one would change a typical pulse by two σ.
 SMOOTHEST = 1e-3
@@ -120,7 +121,10 @@ class Bounds(NamedTuple):
         return cls(
             np.fmin(quotient(2**2, signal), SMOOTHEST) * prior.of_pulse,
             ROUGHEST * at_samples * np.where(model.arrival, coverage, 1),
-            np.where(is_binned, STIFFNESS_IN_BINS, STIFFNESS) * used * coverage * model.arrival,
+            np.maximum(is_binned * STIFFNESS_IN_BINS * model.ndf, STIFFNESS)
+            * used
+            * coverage
+            * model.arrival,
         )
 
 

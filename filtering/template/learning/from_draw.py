@@ -43,7 +43,7 @@ SETTLED_ANYHOW = 3.0
 #: A cell has at most this many modes, and one for so many events.
 MOST_MODES, EVENTS_PER_MODE = 16, 6
 #: Modes are sought if the excess of Q² is this many standard errors.
-WORTH_MODES = 1.6
+WORTH_MODES = 2.5
 #: While it is learned, no mode is left to explain less than this share, or it would die out before
 #: it has found its direction.
 WEAKEST = 0.05

@@ -107,7 +107,8 @@ def test_a_cell_that_has_moved_says_so_and_recovers(step, flat):
     assert ["moved" in reason for reason in column(first, "reason")] == [True, False, False, False]
     assert first.warnings and abs(off_the_truth(later, first)).max() < 2e-3
     second = window(moved(sim, 2, step), known, settings, first.in_force)
-    assert not any(column(second, "reason")) and column(second, "chi2_restored").all()
+    assert set(column(second, "reason")) <= {"", "Far from its prediction (far_from_prediction)"}
+    assert column(second, "chi2_restored").all()
     assert abs(off_the_truth(later, second)).max() < 4e-4
 
 

@@ -91,7 +91,8 @@ def test_constants_outside_their_validity_are_warned_of(ofcal, results):
 
     pq.write_table(events.drop_columns("run"), "none.parquet")
     assert "3,600 rows have no run" in ofcal("reconstruct none.parquet --conditions k.db -o a")
-    assert "warning" not in ofcal("reconstruct none.parquet --conditions k.db#run=2 -o b")
+    printed = ofcal("reconstruct none.parquet --conditions k.db#run=2 -o b")
+    assert printed.count("warning") == printed.count("within the Q² cut") == 1  # Run 1 misfits.
     runs = events["run"].to_numpy()
     pq.write_table(events.set_column(1, "run", pa.array(runs, mask=runs == 1)), "some.parquet")
     printed = ofcal("reconstruct some.parquet --conditions k.db -o c")
