@@ -240,7 +240,9 @@ def _measure(
 
     heights, shifts = fitted.amplitude(pulses[rows]), shifts[rows] - int(np.median(shifts[rows]))
     factors = _weights(fitted, pulses[rows], cell.marks.rise) / heights
-    steady = records[rows] if noise.tails is None else records[rows] - noise.tails.mean
+    steady = records[rows]
+    if noise.tails is not None and cell.quiet.before:
+        steady = steady - noise.tails.in_records(steady, slice(*cell.quiet.before))
     aligned, lead = shifted(steady, shifts), 3 * cell.marks.onset // 4
     levels = aligned[:, :lead].mean(axis=1, keepdims=True) if lead > 3 else noise.pedestal
     pulse = sign * factors @ (aligned - levels)

@@ -50,15 +50,20 @@ class Tails:
 
     Attributes
     ----------
-    mean
-        (L,): the mean tail.
     modes
         (2, L): the RMS tail, and how far it may be off for the error of its decay time. Their
         outer products add to the covariance.
     """
 
-    mean: np.ndarray
     modes: np.ndarray
+
+    def in_records(self, records: np.ndarray, quiet: slice) -> np.ndarray:
+        """Return the tail that each record (k, L) shows in its `quiet` samples.
+
+        The mean tail would not do: the records with large tails may hold no pulse of their own.
+        """
+        form = self.modes[0, quiet] - self.modes[0, quiet].mean()
+        return np.outer(records[:, quiet] @ form / (form @ form or np.inf), self.modes[0])
 
 
 def take_lines(stretches: np.ndarray) -> tuple[list[Line], np.ndarray]:
@@ -183,7 +188,7 @@ def take_tails(stretches: np.ndarray, start: int, length: int) -> tuple[Tails | 
     own, beside = np.mean(sizes[:, 0] ** 2), sizes[:, 1:].var(axis=0).mean()
     mean, excess = sizes[:, 0].mean(), max(own - beside, sizes[:, 0].mean() ** 2)
     bend = excess / mean**2 * beside / len(sizes) if mean else 0.0
-    tails = Tails(mean * forms[:, 0], (np.sqrt([excess, 2 * bend]) * forms[:, :2]).T)
+    tails = Tails((np.sqrt([excess, 2 * bend]) * forms[:, :2]).T)
     kept = np.sqrt(min(beside / sizes[:, 0].var(), 1)) if sizes[:, 0].var() else 0.0
     every = stretches @ basis[:, 0]
     # A far larger tail is left in, so that its stretch is seen to be disturbed.
