@@ -171,3 +171,18 @@ def test_nists_line_is_about_as_narrow_as_in_its_own_software(tmp_path):
     rows = csv.DictReader((folder / "mass_amplitudes.csv").read_text().splitlines())
     line = column(pq.read_table(tmp_path / "out"), "amplitude")[[r["in_line"] == "1" for r in rows]]
     assert line.std() / np.median(line) < 13.4e-4
+
+
+def test_records_that_hold_only_a_large_tail_do_not_change_the_heights(tmp_path):
+    rng, samples = np.random.default_rng(0), np.arange(100.0)
+    heights, early = 60 + rng.exponential(500, 1200), rng.random(1200) < 0.15
+    start = np.where(early, rng.uniform(-4, 0, 1200), rng.uniform(59.5, 60.5, 1200))
+    since = np.maximum(samples - np.append(start, 60)[:, None], 0)
+    pulses = (1 - np.exp(-since / 2)) ** 2 * np.exp(-since / 11)
+    signal = heights[:, None] * pulses[:-1] / pulses[-1].max()
+    records = np.rint(rng.normal(2000 + signal, 3)).astype(np.uint16)
+    events = write_records(tmp_path / "e.parquet", records)
+    assert ofcal("calibrate", events, "-o", tmp_path / "r") == 0
+    assert ofcal("reconstruct", events, "--conditions", tmp_path / "r", "-o", tmp_path / "o") == 0
+    found = column(pq.read_table(tmp_path / "o"), "amplitude")
+    assert np.median((found / heights)[~early]) == pytest.approx(1, abs=0.01)
