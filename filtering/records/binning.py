@@ -86,6 +86,11 @@ def bin_means(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.add.reduceat(samples[..., : edges[-1]], edges[:-1], axis=-1) / np.diff(edges)
 
 
+def bin_centres(edges: np.ndarray) -> np.ndarray:
+    """Return the middle (N,) of each bin, as a sample number."""
+    return (edges[:-1] + edges[1:] - 1) / 2
+
+
 def sample_weights(weights: np.ndarray, edges: np.ndarray, length: int) -> np.ndarray:
     """Return the weights (L,) of the samples that do what `weights` (N,) do to their bins."""
     widths = np.diff(edges)

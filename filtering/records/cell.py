@@ -8,7 +8,7 @@ import numpy as np
 
 from ..fit import Fit
 from ..ofc import Filter, optimal_filter
-from .binning import Binning, bin_means
+from .binning import Binning, bin_centres, bin_means
 from .bins import Bins, bins_on, choose_bins, with_whole_corner
 from .choices import FEW_BINS, Choices
 from .crowding import Crowding, crowding_of
@@ -99,7 +99,7 @@ class CellSetup:
         A model takes each mean for a sample of one smooth curve. Bins across a bend lie off that
         curve, and a part of this share then makes the amplitude depend on the arrival time.
         """
-        centres = (edges[:-1] + edges[1:] - 1) / 2
+        centres = bin_centres(edges)
         halfway = delayed(self.pulse, np.array([-0.5]))[0]
         at_centres = np.where(centres % 1, *np.stack([halfway, self.pulse])[:, centres.astype(int)])
         weights = self.filter(edges, Fit(time=True, pedestal=True)).a
@@ -253,8 +253,8 @@ def _measure(
     top = peak_of(pulse)
     height, pulse = float(np.median(heights) * top), pulse / top
     marks = outline(pulse, BEGUN_IN_NOISE * noise.sigma / height)
-    cell = replace(cell, pulse=pulse, marks=marks, share=float(above.mean()), height=height)
-    cell = replace(cell, unclipped=len(rows) / int(above.sum()))
+    share, unclipped = float(above.mean()), len(rows) / int(above.sum())
+    cell = replace(cell, pulse=pulse, marks=marks, share=share, unclipped=unclipped, height=height)
     empty = np.flatnonzero(significance < LEAST_THRESHOLD)
     return cell, Arrivals(rows, shifts).without_strays(), empty
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...filtering.fit import Fit
 from ...filtering.ofc import optimal_filter
-from ...filtering.records.binning import bin_means
+from ...filtering.records.binning import bin_centres, bin_means
 from ...filtering.records.cell import STANDS_OUT
 from ...filtering.records.kinds import Kind
 from ...filtering.records.problems import Problem
@@ -91,7 +91,7 @@ def _columns_without_set_up(look: Look) -> dict[str, np.ndarray]:
         "pedestal": pedestal,
         "record_length": np.full(cells, float(look.length)),
         "record_edges": np.tile(edges.astype(float), (cells, 1)),
-        "sample_times": np.tile(look.settings.period * _centres(edges), (cells, 1)),
+        "sample_times": np.tile(look.settings.period * bin_centres(edges), (cells, 1)),
         "record_shifts": np.zeros((cells, 2)),
         "record_filter": np.zeros((cells, bins)),
         "record_polarity": np.full(cells, look.settings.sign),
@@ -118,7 +118,7 @@ def _columns_of(kind: Kind, edges: np.ndarray, look: Look) -> dict[str, np.ndarr
     return {
         "shape": shape,
         "derivative": derivative / period,
-        "sample_times": period * (_centres(edges) + whole - kind.offset[:, None]),
+        "sample_times": period * (bin_centres(edges) + whole - kind.offset[:, None]),
         "pedestal": kind.pedestal,
         "covariance": covariance.reshape(len(kind), -1),
         "noise_records": noise_records * ones,
@@ -136,10 +136,6 @@ def _columns_of(kind: Kind, edges: np.ndarray, look: Look) -> dict[str, np.ndarr
         "record_pulse": kind.mean_pulses(kind.offset),
         OFFSET: period * np.where(kind.pulses > 0, edge_time(setup.pulse) + kind.offset, np.nan),
     }
-
-
-def _centres(edges: np.ndarray) -> np.ndarray:
-    return (edges[:-1] + edges[1:] - 1) / 2
 
 
 def _findings(look: Look) -> dict[str, np.ndarray]:

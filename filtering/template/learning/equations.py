@@ -118,13 +118,11 @@ class Bounds(NamedTuple):
         at_samples = sum((np.diff(padded, order) ** 2).sum(axis=1) for order in (2, 3))
         coverage = np.maximum(model.phase_coverage, LEAST_COVERAGE)
         is_binned = np.diff(model.times).max(axis=1) > 1.2 * model.spacing
+        stiffness = np.maximum(is_binned * STIFFNESS_IN_BINS * model.ndf, STIFFNESS)
         return cls(
             np.fmin(quotient(2**2, signal), SMOOTHEST) * prior.of_pulse,
             ROUGHEST * at_samples * np.where(model.arrival, coverage, 1),
-            np.maximum(is_binned * STIFFNESS_IN_BINS * model.ndf, STIFFNESS)
-            * used
-            * coverage
-            * model.arrival,
+            stiffness * used * coverage * model.arrival,
         )
 
 
